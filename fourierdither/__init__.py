@@ -1,0 +1,59 @@
+"""Combine undersampled dithered images by cancelling their aliases (Lauer 1999, PASP 111, 227)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._analysis.rectify import rectify
+    from ._analysis.wiener import wiener_filter
+    from ._combiner import FourierCombiner
+    from ._errors import (
+        DegenerateDitherError,
+        FourierDitherWarning,
+        RegistrationError,
+        RotationError,
+    )
+    from ._io.reading import read_frames
+    from ._io.writing import write_superimage
+    from ._pattern import DitherPattern
+
+__all__ = [
+    "DegenerateDitherError",
+    "DitherPattern",
+    "FourierCombiner",
+    "FourierDitherWarning",
+    "RegistrationError",
+    "RotationError",
+    "read_frames",
+    "rectify",
+    "wiener_filter",
+    "write_superimage",
+]
+
+# Names load on first use, so that importing the package and `--help` do not wait for astropy.
+_HOMES = {
+    "DegenerateDitherError": "_errors",
+    "DitherPattern": "_pattern",
+    "FourierCombiner": "_combiner",
+    "FourierDitherWarning": "_errors",
+    "RegistrationError": "_errors",
+    "RotationError": "_errors",
+    "read_frames": "_io.reading",
+    "rectify": "_analysis.rectify",
+    "wiener_filter": "_analysis.wiener",
+    "write_superimage": "_io.writing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    if name in ("datasets", "plotting"):
+        return import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

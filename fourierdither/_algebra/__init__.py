@@ -1,0 +1,1 @@
+"""The elimination itself, on plain arrays."""

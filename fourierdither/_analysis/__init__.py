@@ -1,0 +1,1 @@
+"""What follows the elimination: checks, resampling and filtering."""

@@ -1,0 +1,42 @@
+"""The package's exceptions and its warning."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+from astropy.utils.exceptions import AstropyUserWarning
+
+_PACKAGE = str(Path(__file__).parent) + os.sep
+_TESTS = _PACKAGE + "tests" + os.sep
+
+
+class RotationError(ValueError):
+    """A frame is rotated, mirrored or of another pixel scale than the reference."""
+
+
+class DegenerateDitherError(ValueError):
+    """The dither pattern cannot separate the aliases at the subsampling asked for."""
+
+
+class RegistrationError(ValueError):
+    """The offsets between the frames could not be found, or leave no common area."""
+
+
+class FourierDitherWarning(AstropyUserWarning):
+    """Something about the frames or the result that a user must not miss."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FourierDitherWarning` that points at the line that called the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and _is_ours(frame.f_code.co_filename):
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, FourierDitherWarning, stacklevel=level)
+
+
+def _is_ours(filename: str) -> bool:
+    return filename.startswith(_PACKAGE) and not filename.startswith(_TESTS)
