@@ -1,0 +1,208 @@
+"""The flags that commands share, and their translation into the library's arguments."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import values
+
+if TYPE_CHECKING:
+    from astropy.nddata import CCDData
+
+_PAIR_FLAGS = ("--subsample", "--size")
+_OFFSET_METHODS = ("auto", "wcs", "xcorr")
+_READING = ("hdu", "unit", "good_flags", "gain", "read_noise")
+_PLAIN_KEYWORDS = (
+    *("subsample", "reference", "size", "on_rotation"),
+    *("weights", "scaling", "background", "workers"),
+)
+
+
+def join_pairs(words: Sequence[str]) -> list[str]:
+    """Rewrite ``--subsample 2 3`` as ``--subsample 2,3``.
+
+    argparse has no "one or two values", and its "one or more" would swallow file names.
+    """
+    joined: list[str] = []
+    for word in words:
+        after_first = len(joined) > 1 and joined[-2] in _PAIR_FLAGS and joined[-1].isdecimal()
+        if after_first and word.isdecimal() and "--" not in joined:
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def add_files(parser: argparse.ArgumentParser) -> None:
+    """Add the frames, as ``args.files``."""
+    parser.add_argument(
+        "files", nargs="+", metavar="FILES", help="FITS files, a folder, a pattern or an @list"
+    )
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `read_frames`."""
+    add = parser.add_argument_group("reading").add_argument
+    add("--hdu", type=values.hdu, help="the extension or chip to read, such as 1 or SCI,2")
+    add("--unit", help="the unit of the pixels, in place of the header's BUNIT")
+    add(
+        "--good-flags",
+        type=values.bit_flags,
+        metavar="BITS",
+        help="data-quality bits that do not mask a pixel, such as 16,64 (default: by instrument)",
+    )
+    add("--gain", type=values.positive, help="electrons per count, for files without errors")
+    add(
+        "--read-noise",
+        type=values.not_negative,
+        metavar="ELECTRONS",
+        help="read noise, for files without errors",
+    )
+
+
+def add_geometry(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that place the frames and the output grid."""
+    add = parser.add_argument_group("geometry").add_argument
+    add(
+        "--subsample",
+        type=values.count_or_pair,
+        default=2,
+        metavar="K",
+        help="output pixels per input pixel on each axis, as K or KY KX (default: 2)",
+    )
+    add(
+        "--offsets",
+        default="auto",
+        metavar="HOW",
+        help="auto (default), wcs, xcorr, or a table with columns dx, dy and optionally file",
+    )
+    add(
+        "--reference",
+        type=values.index,
+        default=0,
+        metavar="INDEX",
+        help="the frame, counted from 0, that sets the grid, exposure and sky (default: 0)",
+    )
+    add(
+        "--position",
+        type=values.number,
+        nargs=2,
+        metavar=("X", "Y"),
+        help="the centre of a part of the reference frame, in pixels from 0",
+    )
+    add("--size", type=values.count_or_pair, help="the size of that part in pixels, as N or NY NX")
+    add(
+        "--max-rotation",
+        type=values.not_negative,
+        metavar="DEG",
+        help="the largest roll from the reference to accept (default: 0.01)",
+    )
+    add(
+        "--on-rotation",
+        choices=("raise", "drop"),
+        default="raise",
+        help="stop at a frame rolled by more (default), or go on without it",
+    )
+
+
+def add_levels(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that weight the frames and bring them to one exposure and sky."""
+    add = parser.add_argument_group(
+        "levels", "Each also takes none, or a number per frame, such as 1,1,0.5,1."
+    ).add_argument
+    for flag, default, meaning in (
+        ("--weights", "auto", "1 / typical variance"),
+        ("--scaling", "auto", "scale counts by exposure time"),
+        ("--background", "match", "bring each sky to the reference's"),
+    ):
+        add(
+            flag,
+            type=values.per_frame(default),
+            default=default,
+            metavar="HOW",
+            help=f"{default} (default): {meaning}",
+        )
+
+
+def add_combining(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of outlier rejection and of the elimination."""
+    add = parser.add_argument_group("combining").add_argument
+    add(
+        "--no-reject-outliers",
+        dest="reject_outliers",
+        action="store_false",
+        help="leave cosmic rays and other outliers in",
+    )
+    add(
+        "--threshold",
+        type=values.positive,
+        default=5.0,
+        metavar="SIGMA",
+        help="how far off a pixel must be to count as an outlier (default: 5)",
+    )
+    add(
+        "--method",
+        choices=("local", "global"),
+        default="local",
+        help="local (default) follows distortion; global is the paper's whole-frame transform",
+    )
+    add(
+        "--conserve-flux",
+        action=argparse.BooleanOptionalAction,
+        help="keep sums, or with --no-, pixel values (default: by the unit)",
+    )
+    add("--dtype", choices=("float32", "float64"), help="of the output (default: by the frames)")
+    add("--rectify", action="store_true", help="resample to north up, without distortion")
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    """Add ``--workers``."""
+    parser.add_argument(
+        "--workers", type=values.count, metavar="N", help="cores to use (default: all)"
+    )
+
+
+def load_frames(args: argparse.Namespace, **overrides: Any) -> list[CCDData]:
+    """Read ``args.files`` as the reading flags say. ``overrides`` replace flags, such as hdu."""
+    from .. import read_frames
+
+    keywords = {name: getattr(args, name) for name in _READING}
+    return read_frames(args.files, **(keywords | overrides))
+
+
+def offsets_table(args: argparse.Namespace) -> Path | None:
+    """Return the table that ``--offsets`` names, if it names one."""
+    if args.offsets in _OFFSET_METHODS:
+        return None
+    if not Path(args.offsets).exists():
+        raise FileNotFoundError(
+            f"--offsets {args.offsets} is not auto, wcs or xcorr, and there is no such file"
+        )
+    return Path(args.offsets)
+
+
+def combiner_keywords(args: argparse.Namespace, frames: Sequence[CCDData]) -> dict[str, Any]:
+    """Return the keywords of `FourierCombiner` for the geometry flags and any others present."""
+    from astropy import units as u
+
+    keywords = {name: getattr(args, name) for name in _PLAIN_KEYWORDS if hasattr(args, name)}
+    keywords["offsets"] = _offsets(args, frames)
+    keywords["progress"] = True
+    if args.position is not None:
+        keywords["position"] = tuple(args.position)
+    if args.max_rotation is not None:
+        keywords["max_rotation"] = args.max_rotation * u.deg
+    return keywords
+
+
+def _offsets(args: argparse.Namespace, frames: Sequence[CCDData]) -> Any:
+    from .._headers import frame_name
+    from .._io.tables import read_offsets
+
+    table = offsets_table(args)
+    if table is None:
+        return args.offsets
+    return read_offsets(table, [frame_name(frame.meta) for frame in frames])

@@ -1,0 +1,85 @@
+"""Converters from the text of a flag to its value, for argparse's ``type``."""
+
+import math
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+from functools import reduce
+from operator import or_
+
+
+def number(text: str) -> float:
+    """Read a finite number."""
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} is not a number")
+    return value
+
+
+def positive(text: str) -> float:
+    """Read a number above zero."""
+    if number(text) <= 0:
+        raise ArgumentTypeError(f"{text} is not above zero")
+    return number(text)
+
+
+def not_negative(text: str) -> float:
+    """Read a number of zero or more."""
+    if number(text) < 0:
+        raise ArgumentTypeError(f"{text} is negative")
+    return number(text)
+
+
+def index(text: str) -> int:
+    """Read a whole number of zero or more."""
+    if not text.strip().isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
+    return int(text)
+
+
+def count(text: str) -> int:
+    """Read a whole number of one or more."""
+    if not text.strip().isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def count_or_pair(text: str) -> int | tuple[int, int]:
+    """Read ``2`` or ``2,3``."""
+    counts = [count(part) for part in text.split(",")]
+    if len(counts) > 2:
+        raise ArgumentTypeError(f"{text!r} is more than two numbers")
+    return counts[0] if len(counts) == 1 else (counts[0], counts[1])
+
+
+def hdu(text: str) -> int | str | tuple[str, int]:
+    """Read ``1``, ``SCI`` or ``SCI,2``."""
+    name, comma, version = (part.strip() for part in text.partition(","))
+    if not name or (comma and not version.isdecimal()):
+        raise ArgumentTypeError(f"{text!r} is not an extension such as 1, SCI or SCI,2")
+    if comma:
+        return name.upper(), int(version)
+    return int(name) if name.isdecimal() else name.upper()
+
+
+def bit_flags(text: str) -> int:
+    """Read ``80``, ``16,64`` or ``16+64`` as one bit mask."""
+    return reduce(or_, (index(part) for part in text.replace("+", ",").split(",")))
+
+
+def per_frame(default: str) -> Callable[[str], str | list[float] | None]:
+    """Make a reader of the word ``default``, of ``none``, or of a number for each frame."""
+
+    def read(text: str) -> str | list[float] | None:
+        if text.lower() in (default, "none"):
+            return default if text.lower() == default else None
+        try:
+            return [number(part) for part in text.split(",")]
+        except ArgumentTypeError:
+            raise ArgumentTypeError(
+                f"{text!r} is not {default}, none, or numbers with commas between them"
+            ) from None
+
+    return read
