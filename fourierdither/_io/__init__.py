@@ -1,0 +1,1 @@
+"""FITS files and typed tables, in and out."""

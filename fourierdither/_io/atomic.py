@@ -1,0 +1,72 @@
+"""Output files that are written whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+    """Raise now whatever would stop ``path`` from being written later."""
+    target = _destination(path)
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder. Give the name of a file.")
+    if target.exists():
+        if any(Path(item).exists() and target.samefile(item) for item in inputs):
+            raise FileExistsError(f"cannot write {path}: it is an input. Choose another name.")
+        if not target.is_file():
+            raise OSError(f"cannot write {path}: it is not an ordinary file.")
+        if not overwrite:
+            raise _exists(path)
+        if not os.access(target, os.W_OK):
+            raise PermissionError(f"cannot write {path}: the file is read-only.")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {Path(path).parent}.")
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f"cannot write {path}: no permission to write in its folder.")
+
+
+@contextmanager
+def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Yield an unused path with the suffix of ``path``, and move it there if all goes well."""
+    check_output(path, overwrite=overwrite)
+    target = _destination(path)
+    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
+    try:
+        yield temporary
+        _move(temporary, target, overwrite)
+    except OSError as error:
+        if isinstance(error, FileExistsError) and target.exists():
+            raise _exists(path) from error
+        reason = str(error.strerror or error).replace(str(temporary), str(path))
+        raise OSError(f"cannot write {path}: {reason}") from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _destination(path: PathLike) -> Path:
+    """Follow links, so that a link to a file stays one."""
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def _move(temporary: Path, target: Path, overwrite: bool) -> None:
+    if not overwrite:
+        try:
+            # Unlike a rename, a link fails if another process has made the file meanwhile.
+            target.hardlink_to(temporary)
+        except OSError:
+            if target.exists():
+                raise FileExistsError from None
+        else:
+            return
+    temporary.replace(target)
+
+
+def _exists(path: PathLike) -> FileExistsError:
+    return FileExistsError(f"{path} exists. Pass overwrite=True (--overwrite) to replace it.")
