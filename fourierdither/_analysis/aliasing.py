@@ -1,0 +1,267 @@
+"""Is K enough? Signal that reaches the superimage's Nyquist frequency has also crossed it.
+
+Frequencies are in cycles per input pixel, so the Nyquist frequency is K / 2.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft
+
+from .._algebra.phases import MAX_SUBSAMPLE
+from .._errors import warn
+
+# Optics that pass this much at the Nyquist frequency cut off some 20% beyond it. Photon noise,
+# crowding and offsets that are off by 0.02 pixels stay below it.
+ALIASED = 0.1
+
+# Input pixels across a stamp: the fewest that put three frequency bins in the outermost band.
+_STAMP = 24
+# Sources are sought in 3 x 3 patches of this many input pixels, which bounds the time taken.
+_PATCH = 168
+_CELL = 12  # input pixels; each cell of a patch offers one source
+_MAX_STAMPS = 24
+_STAMP_BUDGET = 120_000  # output pixels transformed, about a millisecond's worth
+
+# Bands, as distances below the Nyquist frequency. Square pixels pass nothing at whole
+# frequencies, so the outer band is faint for even K, and the inner one must confirm it.
+_OUTER = (0.0, 0.09)
+_INNER = (0.11, 0.21)
+_BAND_HALF_LENGTH = 0.2  # round optics reach furthest along the axes
+# Rings about zero frequency.
+_LOW = (0.07, 0.15)  # clear of the sky's gradient, and passed almost whole by any optics
+_MIDDLE = (0.2, 0.35)  # where stars keep their power and galaxies have lost theirs
+
+# Noise is uneven over frequency for a poor pattern, and a star's photon noise puts only a few
+# independent values in a band. So power counts only above this multiple of the noise.
+_NOISE_MARGIN = 3.0
+_MIN_CONTRAST = 100.0  # low-frequency power over noise, below which a stamp holds no source
+_POWER_RANGE = 20.0  # sources this much weaker than the best would only dilute the median
+_FLAT_SPECTRUM = 0.8  # no light through a pixel keeps this share of its power; a cosmic ray does
+_MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True)
+class _Stamps:
+    """The power spectra of some sources, as (n, fy, fx), and each one's mean noise power."""
+
+    power: NDArray[np.float64]
+    noise: NDArray[np.float64]
+    subsample: tuple[int, int]
+
+    def transposed(self) -> _Stamps:
+        return _Stamps(self.power.swapaxes(1, 2), self.noise, self.subsample[::-1])
+
+    def frequencies(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        fy, fx = (np.abs(fft.fftfreq(_STAMP * k, 1 / k)) for k in self.subsample)
+        return fy, fx
+
+    def mean(self, rows: NDArray[np.bool_], columns: NDArray[np.bool_]) -> NDArray[np.float64]:
+        return self.power[:, rows][:, :, columns].mean(axis=(1, 2))
+
+    def ring(self, radii: tuple[float, float]) -> NDArray[np.float64]:
+        fy, fx = self.frequencies()
+        radius = np.hypot(fy[:, None], fx)
+        return self.power[:, (radius > radii[0]) & (radius < radii[1])].mean(axis=1)
+
+
+@dataclass(frozen=True)
+class _Reach:
+    """On one axis, what the optics pass at the Nyquist frequency, and about where they cut off."""
+
+    response: float
+    cutoff: float
+
+    def enough(self, k: int) -> int:
+        """Return the K that would do, where ``k`` was used."""
+        if self.response <= ALIASED:
+            return k
+        # So long an extrapolation cannot be trusted for more than two steps.
+        return min(int(np.clip(np.ceil(2 * self.cutoff), k + 1, k + 2)), MAX_SUBSAMPLE)
+
+
+def check_aliasing(
+    image: NDArray[Any],
+    variance: NDArray[Any] | None,
+    mask: NDArray[np.bool_] | None,
+    subsample: tuple[int, int],
+) -> float | None:
+    """Measure the signal left at the Nyquist frequency, and warn if aliases must remain.
+
+    The number is the Fourier amplitude of the sharpest sources just below the Nyquist frequency,
+    above the noise, over their amplitude at low frequency, with a square pixel's response divided
+    out. For stars it is what the optics still pass there: 0 if nothing stands above the noise,
+    and more than `ALIASED` if K is too small. It is that of the worse axis.
+
+    A large image is only sampled, at its centre, corners and sides. The result is None if no
+    unmasked stamp of 24 input pixels fits.
+    """
+    stamps = _cut_stamps(image, variance, mask, subsample)
+    if stamps is None:
+        return None
+    along_y, along_x = _reach_along_x(stamps.transposed()), _reach_along_x(stamps)
+    worst = max(along_y.response, along_x.response)
+    if worst > ALIASED:
+        ky, kx = subsample
+        warn(_message(worst, subsample, (along_y.enough(ky), along_x.enough(kx))))
+    return worst
+
+
+def _sharpest_places(image: NDArray[Any], subsample: tuple[int, int]) -> NDArray[np.intp]:
+    """Return the first (row, column) of stamps centred on compact sources, brightest first."""
+    ky, kx = subsample
+    scores, places = [], []
+    for top, bottom in _patches(image.shape[0] // ky):
+        for left, right in _patches(image.shape[1] // kx):
+            # One more pixel all round, as the sharpness needs each pixel's neighbours.
+            patch = image[(top - 1) * ky : (bottom + 1) * ky, (left - 1) * kx : (right + 1) * kx]
+            # A cosmic ray is mostly in one sub-pixel phase; a star is in all.
+            sharpness = np.minimum(
+                _sharpness(patch[::ky, ::kx]), _sharpness(patch[ky // 2 :: ky, kx // 2 :: kx])
+            )
+            score, place = _cell_maxima(sharpness)
+            scores.append(score)
+            places.append(place + np.array([top, left]))
+    order = np.argsort(-np.concatenate(scores))
+    return (np.concatenate(places)[order] - _STAMP // 2) * subsample
+
+
+def _patches(size: int) -> list[tuple[int, int]]:
+    """Return the stretches of an axis to search, where a stamp fits round each input pixel."""
+    first, last = _STAMP // 2, size - _STAMP // 2 + 1
+    if last - first <= 3 * _PATCH:
+        return [(first, last)]
+    starts = np.linspace(first, last - _PATCH, 3).astype(int)
+    return [(start, start + _PATCH) for start in starts]
+
+
+def _sharpness(values: NDArray[Any]) -> NDArray[Any]:
+    """Return each inner pixel's height above its four neighbours."""
+    values = np.ascontiguousarray(values)
+    with np.errstate(invalid="ignore", over="ignore"):
+        around = values[:-2, 1:-1] + values[2:, 1:-1] + values[1:-1, :-2] + values[1:-1, 2:]
+        return values[1:-1, 1:-1] - around / 4
+
+
+def _cell_maxima(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.intp]]:
+    """Return the largest value in each cell, and its (row, column)."""
+    rows, columns = (-(-size // _CELL) for size in values.shape)
+    padded = np.full((rows * _CELL, columns * _CELL), -np.inf, values.dtype)
+    np.copyto(padded[: values.shape[0], : values.shape[1]], values, where=np.isfinite(values))
+    cells = padded.reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2).reshape(-1, _CELL**2)
+    index, best = np.arange(len(cells)), cells.argmax(axis=1)
+    corners = np.column_stack(np.divmod(index, columns)) * _CELL
+    return cells[index, best], corners + np.column_stack(np.divmod(best, _CELL))
+
+
+def _cut_stamps(
+    image: NDArray[Any],
+    variance: NDArray[Any] | None,
+    mask: NDArray[np.bool_] | None,
+    subsample: tuple[int, int],
+) -> _Stamps | None:
+    shape = (_STAMP * subsample[0], _STAMP * subsample[1])
+    if image.shape[0] < shape[0] or image.shape[1] < shape[1]:
+        return None
+
+    def cut(array: NDArray[Any], places: NDArray[np.intp]) -> NDArray[Any]:
+        return sliding_window_view(array, shape)[places[:, 0], places[:, 1]]
+
+    taper = np.outer(*(np.sin(np.pi * np.arange(size) / size) ** 2 for size in shape))
+    count = int(np.clip(_STAMP_BUDGET // taper.size, 3, _MAX_STAMPS))
+    places = _sharpest_places(image, subsample)[: 4 * count]
+    usable = np.isfinite(cut(image, places)).all(axis=(1, 2))
+    if mask is not None:
+        usable &= ~(cut(mask, places) & (taper > ALIASED)).any(axis=(1, 2))
+    places = places[usable][:count]
+    if not len(places):
+        return None
+    values = _without_sky(cut(image, places).astype(float), taper, subsample)
+    noise = _sky_variance(values, subsample) * np.sum(taper**2)
+    if variance is not None:
+        known = np.nan_to_num(cut(variance, places), nan=0, posinf=0)
+        noise = np.maximum(noise, np.sum(known * taper**2, axis=(1, 2)))
+    return _Stamps(np.abs(fft.fft2(values * taper)) ** 2, noise, subsample)
+
+
+def _without_sky(
+    values: NDArray[np.float64], taper: NDArray[np.float64], subsample: tuple[int, int]
+) -> NDArray[np.float64]:
+    """Subtract each sub-pixel phase's sky: unequal skies leave a pattern, but no aliases."""
+    by_phase = (_STAMP, subsample[0], _STAMP, subsample[1])
+    ring = ((taper > 0.05) & (taper < 0.4)).reshape(by_phase).astype(float)
+    stamps = values.reshape(-1, *by_phase)
+    sky = np.einsum("nyjxi,yjxi->nji", stamps, ring) / ring.sum(axis=(0, 2))
+    return (stamps - sky[:, None, :, None, :]).reshape(values.shape)
+
+
+def _sky_variance(values: NDArray[np.float64], subsample: tuple[int, int]) -> NDArray[np.float64]:
+    """Estimate each stamp's variance between its sources, from differences over 2 x 2 pixels."""
+    ky, kx = subsample
+    steps = np.diff(np.diff(values[:, ::ky, ::kx], axis=1), axis=2) / 2
+    return (_MAD_TO_SIGMA * np.median(np.abs(steps), axis=(1, 2))) ** 2
+
+
+def _reach_along_x(stamps: _Stamps) -> _Reach:
+    """Measure how far the signal reaches, as the median over the brightest compact sources."""
+    fy, fx = stamps.frequencies()
+    nyquist = stamps.subsample[1] / 2
+    inner, outer = (
+        (nyquist - fx > near - 1e-9) & (nyquist - fx < far) for near, far in (_INNER, _OUTER)
+    )
+    on_axis = fy < _BAND_HALF_LENGTH
+    faults = _fault_power(stamps, on_axis, inner)
+    low = stamps.ring(_LOW)
+    real = (low > _MIN_CONTRAST * faults) & (stamps.mean(on_axis, inner) < _FLAT_SPECTRUM * low)
+    if not real.any():
+        return _Reach(0.0, 0.0)
+    compactness = np.where(real, stamps.ring(_MIDDLE), 0)
+    chosen = real & (compactness * _POWER_RANGE >= compactness.max())
+
+    def optics(band: NDArray[np.bool_], floor: NDArray[np.float64]) -> float:
+        excess = (stamps.mean(on_axis, band) - _NOISE_MARGIN * floor)[chosen] / low[chosen]
+        return float(np.sqrt(max(np.median(excess), 0) / np.mean(np.sinc(fx[band]) ** 2)))
+
+    # The response of an aperture falls about linearly from 1 to its cutoff.
+    slope = max(1 - optics(inner, faults), 1e-3) / fx[inner].mean()
+    expected = max(1 - slope * fx[outer].mean(), 0)
+    return _Reach(float(min(optics(outer, stamps.noise), expected)), float(1 / slope))
+
+
+def _fault_power(
+    stamps: _Stamps, on_axis: NDArray[np.bool_], band: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Return the power that is not light: noise, cosmic rays and other faults of single frames.
+
+    These repeat at every whole frequency, while light does not. So they show in the band's copy
+    one cycle away, and at the last whole frequency, where a pixel passes no light.
+    """
+    fy, fx = stamps.frequencies()
+    ky, kx = stamps.subsample
+    estimates = [stamps.noise]
+    if ky > 1:
+        estimates.append(stamps.mean(np.abs(fy - 1) < _BAND_HALF_LENGTH, band))
+    if kx > 1:
+        estimates.append(stamps.mean(on_axis, np.isclose(fx, kx // 2)))
+    return np.max(estimates, axis=0)
+
+
+def _message(response: float, used: tuple[int, int], needed: tuple[int, int]) -> str:
+    if used[0] == used[1]:
+        needed = (max(needed), max(needed))
+
+    def spelled(pair: tuple[int, int]) -> str:
+        return f"subsample={pair[0] if pair[0] == pair[1] else pair}"
+
+    return (
+        f"The superimage is still aliased at {spelled(used)}: its sharpest sources keep "
+        f"{response:.0%} of their Fourier amplitude at the Nyquist frequency (the limit is "
+        f"{ALIASED:.0%}), so their shapes depend on where they fall. Use {spelled(needed)}, which "
+        f"needs at least {needed[0] * needed[1]} frames at different sub-pixel positions. If the "
+        "optics cannot be that sharp, suspect the offsets or a PSF that changed between frames."
+    )
