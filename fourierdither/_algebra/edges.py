@@ -1,0 +1,65 @@
+"""The mask on the rim of a superimage, where light from outside the frames could spoil it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Box
+from .kernel import HALF_WIDTH, TAPS, kernel_taps
+from .phases import DEGENERATE, frame_gains, noise_amplification
+from .stack import Stack
+
+# The most weight that an unmasked pixel may have beyond the edge, as a root sum of squares. A star
+# just outside then spoils it by under 3% of its peak.
+_LOST_WEIGHT = 0.018
+
+
+def mask_edges(
+    mask: NDArray[np.bool_], stack: Stack, extents: Sequence[Box], samples: tuple[int, int]
+) -> None:
+    """Mask whole rows and columns at the rim; ``extents`` are the pixels read from each frame."""
+    region = stack.region
+    offsets = stack.field.over(region, 3)
+    bounds = np.array(extents)
+    for axis, view in enumerate((mask, mask.T)):
+        along = offsets.swapaxes(0, axis)
+        first, last = region[2 * axis : 2 * axis + 2]
+        depth = min(HALF_WIDTH + 1, last - first)
+        limits = bounds[:, 2 * axis : 2 * axis + 2]
+        near = _spoiled(stack, along[0], axis, samples, limits[:, 0] - first - np.arange(depth)[:, None], -1)
+        far = _spoiled(stack, along[-1], axis, samples, limits[:, 1] - 1 - last - np.arange(-depth, 0)[:, None], 1)
+        if near.size:
+            view[: near[-1] + 1] = True
+        if far.size:
+            view[far[0] - depth * samples[axis] :] = True
+
+
+def _spoiled(
+    stack: Stack,
+    offsets: NDArray[Any],
+    axis: int,
+    samples: tuple[int, int],
+    edges: NDArray[Any],
+    outward: int,
+) -> NDArray[np.intp]:
+    """Return which outputs of a run of pixels lose too much weight beyond the frames.
+
+    ``edges`` is (pixels, N): each frame's outermost pixel, counted from each pixel of the run.
+    """
+    k, weights = stack.subsample[axis], stack.frame_weights
+    # A side that crosses a degenerate place is masked there anyway; it must not set the depth.
+    amplification = noise_amplification(offsets, stack.subsample, weights)
+    offsets = offsets[amplification <= max(np.sqrt(DEGENERATE), amplification.min())]
+    gains = frame_gains(offsets, stack.subsample, weights, samples)
+    gains = np.moveaxis(gains, 2 + axis, 2)
+    along = offsets[..., 1 - axis]
+    shifts = np.floor(along.mean(axis=0)).astype(int)
+    taps = kernel_taps(along, shifts, k, samples[axis])
+    outside = outward * ((shifts - edges).T[:, :, None] + TAPS) > 0
+    lost = np.sqrt(np.einsum("cnat,npt->cnpa", taps**2, outside))
+    total = np.einsum("cnpa,cnab->cpab", lost, np.abs(gains))
+    return np.flatnonzero(total.max(axis=(0, 3)) > _LOST_WEIGHT)

@@ -1,0 +1,81 @@
+"""The two methods behind one door."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .edges import mask_edges
+from .fourier import eliminate_global, global_input_weights
+from .geometry import first_samples
+from .local import eliminate_local, local_input_weights
+from .parallel import Runner
+from .stack import Planes, Stack
+from .tiles import Tile, plan_tiles
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """A stack and the way to solve it: by ``tiles``, or without them by whole transforms."""
+
+    stack: Stack
+    offsets: NDArray[np.float64]
+    tiles: list[Tile] | None
+
+    @classmethod
+    def plan(cls, stack: Stack, offsets: NDArray[np.float64], *, local: bool) -> Elimination:
+        return cls(stack, offsets, plan_tiles(stack) if local else None)
+
+    @property
+    def degenerate_share(self) -> float:
+        """The part of the region in which the pattern cannot be solved."""
+        lost = sum(np.prod(tile.box.shape) for tile in self.tiles or () if tile.degenerate)
+        return float(lost / np.prod(self.stack.region.shape))
+
+    @property
+    def ignored_variation(self) -> float:
+        """How far, in pixels, the true offsets stray from those that are used."""
+        if self.tiles is not None:
+            return 0.0
+        return float(np.abs(self.stack.field.over(self.stack.region, 9) - self.offsets).max())
+
+    def run(self, runner: Runner, dtype: Any, factor: float) -> Planes:
+        """Return the superimage times ``factor``, masked where it cannot be trusted."""
+        stack = self.stack
+        if self.tiles is None:
+            planes = eliminate_global(stack, self.offsets, runner, dtype=dtype, factor=factor)
+            extents = [stack.region.shifted(*s) for s in first_samples(self.offsets, stack.subsample)]
+        else:
+            planes = eliminate_local(stack, self.tiles, runner, dtype=dtype, factor=factor)
+            extents = [frame.box for frame in stack.frames]
+        mask_edges(planes.mask, stack, extents, stack.subsample)
+        if stack.lost is not None:
+            _mask_around(planes.mask, stack, stack.lost)
+        return planes
+
+    def aperture_variance(self, aperture: NDArray[Any]) -> float:
+        """Return the variance of ``sum(aperture * superimage)``, from the transposed operator."""
+        if self.tiles is None:
+            weights = global_input_weights(self.stack, self.offsets, aperture)
+        else:
+            weights = local_input_weights(self.stack, self.tiles, aperture)
+        total = 0.0
+        for frame, (box, weight) in zip(self.stack.frames, weights, strict=False):
+            variance = np.empty(box.shape)
+            frame.read_variance(box, variance)
+            total += float(np.sum(weight**2 * variance))
+        return total
+
+
+def _mask_around(mask: NDArray[np.bool_], stack: Stack, places: NDArray[Any]) -> None:
+    """Mask the outputs that fall within an input pixel centred on each (x, y)."""
+    ky, kx = stack.subsample
+    rows = np.floor((places[:, 1] - stack.region.y0 - 0.5) * ky).astype(int)
+    columns = np.floor((places[:, 0] - stack.region.x0 - 0.5) * kx).astype(int)
+    for down, across in np.ndindex(ky + 2, kx + 2):
+        y, x = rows + down, columns + across
+        inside = (y >= 0) & (y < mask.shape[0]) & (x >= 0) & (x < mask.shape[1])
+        mask[y[inside], x[inside]] = True

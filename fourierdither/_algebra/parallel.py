@@ -1,0 +1,84 @@
+"""Threads and progress bars for work that splits into independent parts."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_PROGRESS_DELAY = 0.5  # seconds; shorter work shows no bar
+
+
+def available_cores() -> int:
+    """Return how many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs a function over parts of the work. Results never depend on the number of workers."""
+
+    workers: int = 1
+    progress: bool = False
+
+    def map(
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str
+    ) -> list[Result]:
+        """Return ``function(item)`` for each item, in order."""
+        with ExitStack() as stack:
+            results: Any = map(function, items)
+            if self.workers > 1 and len(items) > 1:
+                pool = ThreadPoolExecutor(self.workers)
+                # After an error or Ctrl-C, only the parts already started are waited for.
+                stack.callback(pool.shutdown, cancel_futures=True)
+                results = pool.map(function, items)
+            if self.progress:
+                from tqdm import tqdm
+
+                bar = tqdm(
+                    results, label, len(items), leave=False, disable=None, delay=_PROGRESS_DELAY
+                )
+                results = stack.enter_context(bar)
+            return list(results)
+
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS from starting threads of its own under ours.
+
+    The setting belongs to the whole process, so the last caller to leave restores it.
+    """
+    global _users
+    with _lock:
+        if _users == 0:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.close()

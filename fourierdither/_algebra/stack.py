@@ -1,0 +1,187 @@
+"""Frames as the arithmetic sees them: read a piece at a time, and never copied whole."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Box, OffsetField
+
+# An output pixel is masked where fills raise its variance by more than this factor.
+FILL_VARIANCE_LIMIT = 10.0
+
+
+class Fills(NamedTuple):
+    """What stands in for one frame's bad pixels, sorted by row, on the stack's scale."""
+
+    y: NDArray[np.intp]
+    x: NDArray[np.intp]
+    value: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    penalty: NDArray[np.float64]
+    """The variance over that of a good pixel there."""
+
+    def inside(self, box: Box) -> Fills:
+        """Return those in a box, with positions counted from its corner."""
+        first, last = np.searchsorted(self.y, [box.y0, box.y1])
+        x = self.x[first:last]
+        chosen = first + np.flatnonzero((x >= box.x0) & (x < box.x1))
+        y, x, *values = (column[chosen] for column in self)
+        return Fills(y - box.y0, x - box.x0, *values)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One input frame. On the stack's scale its values are ``(data - background) * scale``."""
+
+    label: str
+    data: NDArray[Any]
+    bad: NDArray[np.bool_] | None
+    median: float
+    uncertainty: NDArray[Any] | None = None
+    power: int = 1
+    """The variance is ``uncertainty ** power * variance_factor``, in the data's unit squared."""
+    variance_factor: float = 1.0
+    typical_variance: float = 0.0
+    has_zero_variance: bool = False
+    scale: float = 1.0
+    background: float = 0.0
+    fills: Fills | None = None
+
+    @property
+    def box(self) -> Box:
+        return Box.of(self.data.shape)
+
+    @property
+    def sky(self) -> float:
+        """The median, on the stack's scale."""
+        return (self.median - self.background) * self.scale
+
+    @property
+    def noise_variance(self) -> float:
+        """The typical variance, on the stack's scale."""
+        return self.typical_variance * self.scale**2
+
+    def read_bad(self, box: Box) -> NDArray[np.bool_]:
+        """Return which pixels of a box are bad or off the frame."""
+        inside = box.overlap(self.box)
+        bad = np.ones(box.shape, bool)
+        bad[inside.within(box)] = False if self.bad is None else self.bad[inside.slices]
+        return bad
+
+    def read_data(self, box: Box, level: float, out: NDArray[Any]) -> None:
+        """Write a box's values less ``level``; unfilled bad pixels and those off the frame are 0."""
+        inside, target = self._prepare(box, out)
+        wide = self.data.dtype.itemsize > 4 or out.itemsize > 4
+        zero = (np.float64 if wide else np.float32)(self.background + level / self.scale)
+        with np.errstate(all="ignore"):
+            np.subtract(self.data[inside.slices], zero, out=target, dtype=zero.dtype)
+            if self.scale != 1:
+                target *= self.scale
+        fills = self._clear_bad(inside, target)
+        if fills is not None:
+            target[fills.y, fills.x] = fills.value - level
+
+    def read_variance(self, box: Box, out: NDArray[Any]) -> None:
+        """Write a box's variances, as `read_data` does its values."""
+        assert self.uncertainty is not None
+        inside, target = self._prepare(box, out)
+        with np.errstate(all="ignore"):
+            target[...] = self.uncertainty[inside.slices]
+            if self.power != 1:
+                target **= self.power
+            if (factor := self.variance_factor * self.scale**2) != 1:
+                target *= factor
+        if self.has_zero_variance:
+            target[target == 0] = self.noise_variance
+        fills = self._clear_bad(inside, target)
+        if fills is not None:
+            target[fills.y, fills.x] = fills.variance
+
+    def read_excess(self, box: Box, weight: float, out: NDArray[Any]) -> None:
+        """Write the variances less the most that fills may raise them to.
+
+        Carried through the elimination as a variance is, this is positive where to mask.
+        """
+        if self.uncertainty is None:
+            out[...] = 1 / weight if weight else 0
+        else:
+            self.read_variance(box, out)
+        out *= 1 - FILL_VARIANCE_LIMIT
+        if self.fills is not None:
+            fills = self.fills.inside(box)
+            clean = 1 / (weight or 1) if self.uncertainty is None else fills.variance / fills.penalty
+            out[fills.y, fills.x] = clean * (fills.penalty - FILL_VARIANCE_LIMIT)
+
+    def _prepare(self, box: Box, out: NDArray[Any]) -> tuple[Box, NDArray[Any]]:
+        inside = box.overlap(self.box)
+        if inside != box:
+            out[...] = 0
+        return inside, out[inside.within(box)]
+
+    def _clear_bad(self, inside: Box, target: NDArray[Any]) -> Fills | None:
+        if self.bad is not None:
+            np.copyto(target, 0, where=self.bad[inside.slices])
+        return None if self.fills is None else self.fills.inside(inside)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Registered frames, and the part of the reference frame to make a superimage of."""
+
+    frames: tuple[Frame, ...]
+    field: OffsetField
+    region: Box
+    subsample: tuple[int, int]
+    weights: NDArray[np.float64]
+    """(N,), or the full (N, N) matrix."""
+    level: float
+    """A typical value, taken out before the arithmetic and put back, to spare its precision."""
+    lost: NDArray[np.float64] | None = None
+    """The reference (x, y) of bad pixels that too few frames cover for any fill to be trusted."""
+
+    @property
+    def has_variance(self) -> bool:
+        return self.frames[0].uncertainty is not None
+
+    @property
+    def frame_weights(self) -> NDArray[np.float64]:
+        return self.weights if self.weights.ndim == 1 else np.diag(self.weights)
+
+    @property
+    def output_shape(self) -> tuple[int, int]:
+        return self.region.shape[0] * self.subsample[0], self.region.shape[1] * self.subsample[1]
+
+    def select(self, indices: Sequence[int]) -> Stack:
+        """Return the stack of some frames only."""
+        return replace(
+            self,
+            frames=tuple(self.frames[n] for n in indices),
+            field=self.field.select(list(indices)),
+            weights=self.frame_weights[list(indices)],
+        )
+
+    def has_costly_fills(self, box: Box, shifts: NDArray[Any]) -> bool:
+        """Whether fills in a box, shifted for each frame, could get an output pixel masked."""
+        return any(
+            frame.fills is not None
+            and np.any(frame.fills.inside(box.shifted(*shift)).penalty > FILL_VARIANCE_LIMIT)
+            for frame, shift in zip(self.frames, shifts, strict=True)
+        )
+
+
+class Planes(NamedTuple):
+    """The arrays of a superimage."""
+
+    image: NDArray[Any]
+    variance: NDArray[Any] | None
+    mask: NDArray[np.bool_]
+
+    @classmethod
+    def allocate(cls, shape: tuple[int, int], dtype: Any, with_variance: bool) -> Planes:
+        variance = np.empty(shape, dtype) if with_variance else None
+        return cls(np.empty(shape, dtype), variance, np.zeros(shape, bool))

@@ -1,0 +1,76 @@
+"""Division of the field into tiles across which the offsets change little."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Box
+from .phases import DEGENERATE, noise_amplification
+from .stack import Stack
+
+# Output pixels per tile: its working arrays then stay in the processor's cache.
+_LARGEST = (256, 512)
+_SMALLEST = 8  # input pixels
+# The limits below are on the change of the offsets across a tile, in pixels, times the noise
+# amplification. One solution errs by about 0.4 of that change, in units of a star's peak.
+_UNIFORM = 2e-4
+# A blend of the corners' solutions cancels the first order, and errs by about the change squared.
+_BLENDABLE = 0.022
+# Beyond this the blend errs by per cents. Only the surroundings of a degenerate line get there.
+_HOPELESS = 0.15
+# The offsets in the middle of a tile may depart by this much from the corners' mean.
+_CURVATURE = 5e-4
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A box of reference pixels, with the offsets at its centre or else at its four corners."""
+
+    box: Box
+    offsets: NDArray[np.float64]
+    degenerate: bool = False
+
+    def blend(self, samples: tuple[int, int]) -> NDArray[np.float64]:
+        """Return each solution's share in each output pixel.
+
+        Shares run linearly from corner to corner, so that neighbouring tiles meet without a seam.
+        """
+        ny, nx = self.box.shape[0] * samples[0], self.box.shape[1] * samples[1]
+        if len(self.offsets) == 1:
+            return np.ones((1, ny, nx))
+        down, across = np.arange(ny)[:, None] / ny, np.arange(nx) / nx
+        return np.array([y * x for y in (1 - down, down) for x in (1 - across, across)])
+
+
+def plan_tiles(stack: Stack) -> list[Tile]:
+    """Cover the region with tiles, smaller where the offsets vary fast or the pattern is poor."""
+    height, width = (
+        max(size // k, _SMALLEST) for size, k in zip(_LARGEST, stack.subsample, strict=True)
+    )
+    boxes = list(stack.region.split(height, width))
+    if not stack.field.varies:
+        offsets = stack.field.at(*stack.region.centre)[None]
+        return [Tile(box, offsets) for box in boxes]
+    return [tile for box in boxes for tile in _refine(stack, box)]
+
+
+def _refine(stack: Stack, box: Box) -> list[Tile]:
+    offsets = stack.field.over(box, 3)
+    amplification = noise_amplification(offsets, stack.subsample, stack.frame_weights)
+    worst = min(float(amplification.max()), 10 * DEGENERATE)
+    change = max(np.ptp(offsets, axis=0).max(), np.ptp(offsets, axis=1).max()) * worst
+    corners = offsets[::2, ::2].reshape(4, -1, 2)
+    curvature = np.abs(corners.mean(axis=0) - offsets[1, 1]).max()
+    if amplification.min() > DEGENERATE:
+        return [Tile(box, corners, degenerate=True)]
+    if change <= _UNIFORM:
+        return [Tile(box, offsets[1, 1][None], worst > DEGENERATE)]
+    side = max(box.shape)
+    if (change <= _BLENDABLE and curvature <= _CURVATURE) or side <= _SMALLEST:
+        return [Tile(box, corners, worst > DEGENERATE or change > _HOPELESS)]
+    size: Any = max(-(-side // 2), _SMALLEST)
+    return [tile for part in box.split(size, size) for tile in _refine(stack, part)]

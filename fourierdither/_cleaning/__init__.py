@@ -1,0 +1,1 @@
+"""Exposure and sky levels, the filling of bad pixels, and outliers."""

@@ -1,0 +1,109 @@
+"""Checks on the arguments of `FourierCombiner`, made before any work."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from numpy.typing import NDArray
+
+from ._algebra.parallel import available_cores
+from ._algebra.stack import Frame
+from ._cleaning.levels import per_frame
+from ._pattern import parse_offsets, parse_weights
+
+# float32 holds variances in this range with room to spare for stars and squared weights.
+_SINGLE_RANGE = (1e-28, 1e28)
+
+
+def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def offsets(value: Any, count: int) -> str | NDArray[np.float64]:
+    if isinstance(value, str):
+        return choice(value, "offsets", ("auto", "wcs", "xcorr"))
+    given = parse_offsets(value)
+    if len(given) != count:
+        raise ValueError(f"there are {len(given)} rows of offsets for {count} frames.")
+    return given
+
+
+def reference(value: Any, count: int) -> int:
+    if not isinstance(value, numbers.Integral) or not -count <= int(value) < count:
+        raise ValueError(f"reference must be a frame's number, 0 to {count - 1}; got {value!r}.")
+    return int(value) % count
+
+
+def max_rotation(value: Any) -> float:
+    """Return the limit in degrees, which is also the unit of a plain number."""
+    degrees = u.Quantity(value, u.deg).value
+    if np.ndim(degrees) or not degrees >= 0:
+        raise ValueError(f"max_rotation must be one angle, not negative; got {value!r}.")
+    return float(degrees)
+
+
+def workers(value: Any) -> int:
+    if value is None:
+        return available_cores()
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"workers must be None or a positive whole number; got {value!r}.")
+    return int(value)
+
+
+def weights(value: Any, count: int) -> NDArray[np.float64] | None:
+    """Return the weights, or None if they are to follow from the noise."""
+    if isinstance(value, str):
+        choice(value, "weights", ("auto",))
+        return None
+    return parse_weights(value, count)
+
+
+def backgrounds(value: Any, unit: u.UnitBase | None, count: int) -> NDArray[np.float64]:
+    """Return the levels to subtract before any matching."""
+    if value is None or (isinstance(value, str) and value == "match"):
+        return np.zeros(count)
+    if isinstance(value, u.Quantity) or (np.iterable(value) and any(hasattr(v, "unit") for v in value)):
+        value = u.Quantity(value, unit).value
+    return per_frame(value, "background", '"match"', count)
+
+
+def threshold(value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"threshold must be a positive number of sigmas; got {value!r}.")
+    return float(value)
+
+
+def dtype(value: Any, frames: Sequence[Frame]) -> np.dtype[Any]:
+    """Return the type of the result."""
+    variances = [frame.noise_variance for frame in frames if frame.noise_variance > 0]
+    fits_single = all(_SINGLE_RANGE[0] < variance < _SINGLE_RANGE[1] for variance in variances)
+    if value is None:
+        double = any(f.data.dtype.kind == "f" and f.data.dtype.itemsize >= 8 for f in frames)
+        return np.dtype(np.float64 if double or not fits_single else np.float32)
+    chosen = np.dtype(value).newbyteorder("=")
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64; got {chosen}.")
+    if chosen == np.float32 and not fits_single:
+        raise ValueError(f'float32 cannot hold variances near {variances[0]:.1e}; use dtype="float64".')
+    return chosen
+
+
+def aperture(value: Any, shape: tuple[int, int]) -> NDArray[np.float64]:
+    """Return an aperture as an image of weights."""
+    if hasattr(value, "to_image"):
+        value = value.to_image(shape)
+    if value is None:
+        raise ValueError("the aperture does not overlap the superimage.")
+    image = np.asarray(np.ma.filled(value, 0), float)
+    if image.shape != shape or not np.isfinite(image).all():
+        raise ValueError(
+            f"the aperture must be finite weights in the superimage's shape, {shape}; got shape "
+            f"{image.shape}."
+        )
+    return image

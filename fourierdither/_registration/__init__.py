@@ -1,0 +1,1 @@
+"""Offsets and rotation: from the WCS, by cross-correlation, and refined."""
