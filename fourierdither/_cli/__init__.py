@@ -68,7 +68,7 @@ def _run(args: argparse.Namespace) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _PIPE_CLOSED
     except messages.REFUSALS as error:
-        messages.say("error: " + messages.for_command(messages.describe(error), args))
+        messages.say_error(error, args)
         return 1
     return status
 

@@ -21,6 +21,7 @@ _ARGUMENT = re.compile(
     r"(?<![^\s(`])"  # not within a word or a path
     rf"(?P<name>{'|'.join(_KEYWORDS.split())})=(?P<value>{_VALUE})(?: ?\* ?u\.deg)?"
     r"(?![\w/\\-]|\.\w)"
+    r"(?: \(--[^()]*\))?"  # a message may give the flag as well
 )
 
 
@@ -29,6 +30,11 @@ def say(line: str) -> None:
     from tqdm import tqdm
 
     tqdm.write(line, file=sys.stderr)
+
+
+def say_error(error: BaseException, args: argparse.Namespace, about: str = "") -> None:
+    """Print an error as one line."""
+    say(f"error: {about}{for_command(describe(error), args)}")
 
 
 def describe(error: BaseException) -> str:
@@ -59,7 +65,7 @@ def as_flags(message: str, verbatim: Collection[str] = ()) -> str:
     kept = [found.span() for text in verbatim for found in re.finditer(re.escape(text), message)]
 
     def respell(match: re.Match[str]) -> str:
-        if any(start <= match.start() and match.end() <= end for start, end in kept):
+        if any(start <= match.start() and match.end("value") <= end for start, end in kept):
             return match[0]
         return _flag(match["name"], match["value"])
 
@@ -92,9 +98,9 @@ def _user_text(args: argparse.Namespace) -> set[str]:
 
 
 @contextmanager
-def plain_warnings(args: argparse.Namespace) -> Iterator[None]:
+def plain_warnings(args: argparse.Namespace, about: str = "") -> Iterator[None]:
     """Print each distinct warning as one line."""
-    with redirect_warnings(lambda text: say("warning: " + for_command(text, args))):
+    with redirect_warnings(lambda text: say(f"warning: {about}{for_command(text, args)}")):
         yield
 
 

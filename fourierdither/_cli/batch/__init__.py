@@ -1,0 +1,121 @@
+"""Combine many independent sets of frames, here or on a Dask cluster.
+
+Frames are put into sets by their headers, or by a table. A set that is refused does not stop the
+others, and a second run skips the sets that are finished.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from .. import messages, options
+from . import grouping, jobs, scheduling
+from .jobs import Job, Outcome, Status
+from .naming import file_stems
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags."""
+    parser.add_argument(
+        "files", nargs="*", metavar="FILES", help="FITS files, folders, patterns or an @list"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to write"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="redo finished sets as well")
+    sets = parser.add_mutually_exclusive_group()
+    sets.add_argument(
+        "--group-by",
+        type=grouping.keywords,
+        default=grouping.DEFAULT,
+        metavar="KEYWORDS",
+        help=f"header keywords that the frames of a set share (default: {grouping.DEFAULT})",
+    )
+    sets.add_argument(
+        "--groups", type=Path, metavar="TABLE", help="in place of FILES: columns file and group"
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="use this dask.distributed cluster's workers"
+    )
+    options.add_workers(parser)
+    options.add_reading(parser)
+    options.add_geometry(parser)
+    options.add_levels(parser)
+    options.add_combining(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Combine every set, and print a table of what became of each."""
+    from tqdm import tqdm
+
+    if bool(args.files) == bool(args.groups):
+        raise ValueError("give either FILES or --groups TABLE.")
+    todo, outcomes = _plan(args)
+    with tqdm(total=len(todo), unit="set", disable=None, leave=False) as bar:
+
+        def finished(results: list[Outcome]) -> None:
+            outcomes.extend(results)
+            for result in results:
+                for text in result.warnings:
+                    messages.say(f"warning: {result.name}: {text}")
+            bar.update()
+
+        try:
+            if args.scheduler:
+                scheduling.on_cluster(todo, args.scheduler, finished)
+            else:
+                scheduling.on_this_machine(todo, args.workers, finished)
+        finally:
+            bar.close()
+            if outcomes:
+                print("\n".join(_table(outcomes, args.output)))
+    return int(any(outcome.status is Status.REFUSED for outcome in outcomes))
+
+
+def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
+    """Return a job for each set, and a refusal for each file that belongs to none."""
+    table = options.offsets_table(args)
+    if args.groups:
+        sets, strays = grouping.from_table(args.groups), []
+    else:
+        sets, strays = grouping.from_headers(args.files, args.group_by)
+    if not sets and not strays:
+        raise ValueError("there are no frames to combine.")
+    folder = _output_folder(args.output)
+    # Workers elsewhere have another working directory.
+    settings = vars(args) | {"offsets": str(table.absolute()) if table else args.offsets}
+    inputs = [path.absolute() for paths in sets.values() for path in paths]
+    at_risk = tuple(path for path in inputs if path.resolve().parent == folder)
+    todo = [
+        Job(
+            argparse.Namespace(**settings | {"files": [path.absolute() for path in paths]}),
+            folder / f"{stem}.fits",
+            at_risk,
+        )
+        for stem, paths in zip(file_stems(list(sets)), sets.values(), strict=True)
+    ]
+    return todo, [jobs.refusal(path.name, 1, reason) for path, reason in strays]
+
+
+def _output_folder(path: Path) -> Path:
+    folder = path.expanduser().resolve()
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"cannot write into {path}: it is a file. -o names a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"cannot write into {path}: no permission.")
+    return folder
+
+
+def _table(outcomes: Sequence[Outcome], folder: Path) -> Iterator[str]:
+    width = max(len("set"), *(len(outcome.name) for outcome in outcomes))
+    yield f"{'set':{width}}  files  status   note"
+    for row in sorted(outcomes, key=lambda row: (row.status is Status.REFUSED, row.name)):
+        yield f"{row.name:{width}}  {row.n_files:5}  {row.status:7}  {row.note}"
+    counts = Counter(outcome.status for outcome in outcomes)
+    totals = ", ".join(f"{counts[status]} {status}" for status in Status)
+    yield f"{totals}. The superimages are in {folder}."

@@ -1,0 +1,131 @@
+"""Files sorted into sets, by their headers or by a table."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from argparse import ArgumentTypeError
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .. import messages
+
+if TYPE_CHECKING:
+    from astropy.io.fits import Header
+
+Sets = dict[tuple[str, ...], list[Path]]
+
+DEFAULT = "target,detector,filter,visit"
+
+# Each of these words stands for what the instruments call it. A frame need have none of them.
+_FAMILIES = {
+    "TARGET": ("TARGET", "TARGNAME", "TARGPROP", "OBJECT"),
+    "DETECTOR": ("INSTRUME", "DETECTOR", "CAMERA", "CHNLNUM"),
+    "FILTER": ("FILTER", "FILTER1", "FILTER2", "FILTNAM1", "FILTNAM2", "PUPIL"),
+    "VISIT": ("VISIT_ID", "AORKEY", "VISIT"),
+}
+# Hubble's nine-character root names: instrument, programme and visit, then the exposure.
+_HUBBLE_ROOT = re.compile(r"([ijnou][a-z0-9]{5})[a-z0-9]{3}", re.IGNORECASE)
+
+
+def keywords(text: str) -> list[str]:
+    """Read the value of ``--group-by``."""
+    words = [word.strip().upper() for word in text.split(",")]
+    if not all(words):
+        raise ArgumentTypeError(f"{text!r} is not a list of keywords such as OBJECT,FILTER")
+    return words
+
+
+def from_headers(
+    sources: Sequence[str], words: Sequence[str]
+) -> tuple[Sets, list[tuple[Path, str]]]:
+    """Return the sets, and the files that belong to none, each with the reason."""
+    from tqdm import tqdm
+
+    from ..._io import expand_sources
+
+    labels, strays = {}, []
+    paths = expand_sources([part for source in sources for part in _with_subfolders(source)])
+    for path in tqdm(paths, desc="reading headers", disable=None, leave=False, delay=1):
+        try:
+            headers = _headers(path)
+            if "FDFORMAT" not in headers[0]:  # an earlier result is no frame
+                labels[path] = tuple(text for word in words for text in _label(headers, word))
+        except Exception as error:  # astropy raises many kinds for a damaged file
+            strays.append((path, messages.describe(error)))
+    return _collect(labels), strays
+
+
+def _with_subfolders(source: str) -> Iterator[str]:
+    """Yield each folder with frames in and below a folder; any other source as it is."""
+    from ..._io import expand_sources
+
+    found = False
+    for folder, below, _ in os.walk(source):
+        below[:] = sorted(name for name in below if not name.startswith("."))
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                expand_sources(folder)
+        except (FileNotFoundError, ValueError):
+            continue
+        found = True
+        yield folder
+    if not found:
+        yield source
+
+
+def _collect(labels: dict[Path, tuple[str | None, ...]]) -> Sets:
+    """Gather files of one label. An unknown visit is the file's folder: a night, or "raw"."""
+    sets: Sets = {}
+    top = os.path.commonpath([path.absolute().parent for path in labels]) if labels else ""
+    for path, label in labels.items():
+        folder = "/".join(path.absolute().parent.relative_to(top).parts)
+        sets.setdefault(tuple(folder if text is None else text for text in label), []).append(path)
+    return sets
+
+
+def from_table(table: Path) -> Sets:
+    """Return the sets that a table lists. Its paths start from the table's own folder."""
+    from ..._io.tables import read_table
+
+    sets: Sets = {}
+    rows = read_table(table, ("file", "group"))
+    for name, group in zip(rows["file"], rows["group"], strict=True):
+        sets.setdefault((str(group),), []).append(_locate(str(name), table.parent))
+    return sets
+
+
+def _locate(name: str, folder: Path) -> Path:
+    typed = Path(name).expanduser()
+    return typed if typed.exists() and not (folder / typed).exists() else folder / typed
+
+
+def _headers(path: Path) -> list[Header]:
+    """Return the primary header and, if that holds no image, the first extension's."""
+    from ..._io.fitsfile import open_fits
+
+    # What is odd about a file is said when it is read for its pixels.
+    with warnings.catch_warnings(action="ignore"), open_fits(path) as hdus:
+        return [hdu.header for hdu in hdus[: 1 if hdus[0].header.get("NAXIS") else 2]]
+
+
+def _label(headers: Sequence[Header], word: str) -> Sequence[str | None]:
+    """Return the values that one word of ``--group-by`` stands for; None for an unknown visit."""
+    if word not in _FAMILIES:
+        if not (text := _value(headers, word)):
+            raise ValueError(f"it has no keyword {word}. Choose others with --group-by.")
+        return [text]
+    found = [text for key in _FAMILIES[word] if (text := _value(headers, key))]
+    if word == "VISIT":
+        root = _HUBBLE_ROOT.fullmatch(_value(headers, "ROOTNAME"))
+        return [root[1].lower() if root else next(iter(found), None)]
+    return found[:1] if word == "TARGET" else found
+
+
+def _value(headers: Sequence[Header], key: str) -> str:
+    from ..._headers import header_value
+
+    texts = (str(header_value(header, key, "")).strip() for header in headers)
+    return next(filter(None, texts), "")

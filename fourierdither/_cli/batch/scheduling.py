@@ -1,0 +1,136 @@
+"""Jobs run by Dask, on this machine's cores or on a cluster."""
+
+from __future__ import annotations
+
+import os
+import signal
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from .. import messages
+from . import jobs
+from .jobs import Job, Outcome
+
+Finished = Callable[[list[Outcome]], None]
+
+_DIED = "the process that combined it died, perhaps for lack of memory."
+_CONNECT_SECONDS = 10
+
+
+def on_this_machine(todo: Sequence[Job], workers: int | None, finished: Finished) -> None:
+    """Run jobs side by side in processes that share ``workers`` cores."""
+    from dask.system import CPU_COUNT
+
+    cores = workers or CPU_COUNT
+    if len(todo) == 1:
+        finished(jobs.run(todo[0], cores))
+        return
+    waiting = {f"set-{index}": job for index, job in enumerate(todo)}
+    while waiting:
+        # A death takes down the whole pool. Run alone, each suspect shows if it was the cause.
+        for key, job in _run_pool(waiting, cores, finished).items():
+            if _run_pool({key: job}, cores, finished):
+                finished(job.refused(_DIED))
+
+
+def _run_pool(waiting: dict[str, Job], cores: int, finished: Finished) -> dict[str, Job]:
+    """Take jobs out of ``waiting`` and run them. Return those under way if a process dies."""
+    from dask.callbacks import Callback
+    from dask.multiprocessing import get
+
+    processes = min(cores, len(waiting))
+    graph = {
+        key: (partial(_run_in_child, job, cores // processes),) for key, job in waiting.items()
+    }
+    running: dict[str, Job] = {}
+
+    def start(key: str, *_: Any) -> None:
+        running[key] = waiting.pop(key)
+
+    def end(key: str, outcomes: list[Outcome], *_: Any) -> None:
+        del running[key]
+        finished(outcomes)
+
+    try:
+        with _process_pool(processes) as pool, Callback(pretask=start, posttask=end):
+            get(graph, list(graph), pool=pool, chunksize=1, optimize_graph=False)
+    except BrokenExecutor:
+        pass
+    return running
+
+
+@contextmanager
+def _process_pool(processes: int) -> Iterator[Executor]:
+    """Yield a pool that leaves Ctrl-C to this process, and stops at once when it comes."""
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    others = set(multiprocessing.active_children())
+    context = multiprocessing.get_context("spawn")
+    ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    with ProcessPoolExecutor(processes, context, initializer=ignore_ctrl_c) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for child in set(multiprocessing.active_children()) - others:
+                child.terminate()
+            raise
+
+
+def _run_in_child(job: Job, threads: int) -> list[Outcome]:
+    """Run a job so that, if it is terminated, it first removes the file that it was writing."""
+
+    def unwind(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise SystemExit
+
+    try:
+        signal.signal(signal.SIGTERM, unwind)
+        outcomes = jobs.run(job, threads)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    except SystemExit:
+        os._exit(1)  # the pool would catch the exception, and wait for another job
+    return outcomes
+
+
+def on_cluster(todo: Sequence[Job], address: str, finished: Finished) -> None:
+    """Run jobs on a scheduler's workers. It hands the jobs of a dead worker to the others."""
+    with _connect(address) as client:
+        from distributed import KilledWorker, as_completed
+
+        if not client.nthreads():
+            messages.say(f"waiting for a worker to join {address}")
+        futures = {client.submit(partial(_run_on_worker, job), pure=False): job for job in todo}
+        for future in as_completed(futures):
+            # Dropped once it is in, or the scheduler would redo it if its worker died later.
+            job = futures.pop(future)
+            try:
+                outcomes = future.result()
+            except KilledWorker:
+                outcomes = job.refused(_DIED)
+            except Exception as error:
+                outcomes = job.refused(f"the cluster failed: {messages.describe(error)}")
+            future.release()
+            finished(outcomes)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs the package 'distributed': pip install distributed"
+        ) from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
+
+
+def _run_on_worker(job: Job) -> list[Outcome]:
+    from distributed import get_worker
+
+    return jobs.run(job, job.args.workers or get_worker().state.nthreads)
