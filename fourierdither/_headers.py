@@ -14,6 +14,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
 
 FRAME_NAME = "FDFRAME"
 """The card in which `read_frames` records where a frame came from."""
@@ -39,6 +40,7 @@ _STORAGE_CARD = re.compile(
     r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|GROUPS|BLOCKED|END|CONTINUE"
     r"|EXTNAME|EXTVER|EXTLEVEL|INHERIT|BZERO|BSCALE|BLANK|CHECKSUM|DATASUM|ZHECKSUM|ZDATASUM"
     r"|TFIELDS|THEAP|T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|BCOL)\d+|NPIX\d|PIXVALUE"
+    r"|P(TYPE|SCAL|ZERO)\d+"
 )
 _STANDARD_KEY = re.compile(r"[A-Z0-9_-]{0,8}")
 _NOT_PRINTABLE = re.compile(r"[^ -~]+")
@@ -111,18 +113,23 @@ def descriptive_header(
 
     Keywords for which ``drop`` is true are left out too, and so are repeats of a keyword.
     """
-    kept = []
+    return select_cards(
+        meta, lambda key: not (is_wcs_card(key) or is_storage_card(key) or drop(key))
+    )
+
+
+def select_cards(meta: Mapping[Any, Any] | None, keep: Callable[[str], object]) -> fits.Header:
+    """Return a new, valid header of the first card of each keyword for which ``keep`` is true."""
+    images = []
     seen = set()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)
+    with warnings.catch_warnings(action="ignore", category=AstropyUserWarning):
         for card in _cards(meta):
             key = card.keyword.upper()
-            if key in seen or is_wcs_card(key) or is_storage_card(key) or drop(key):
-                continue
-            if key not in COMMENTARY:
-                seen.add(key)
-            kept.append(_image(copy.copy(card)))
-    return fits.Header.fromstring("".join(kept))
+            if key not in seen and keep(key):
+                images.append(_image(copy.copy(card)))
+                if key not in COMMENTARY:
+                    seen.add(key)
+        return fits.Header.fromstring("".join(images))
 
 
 def _cards(meta: Mapping[Any, Any] | None) -> Iterator[fits.Card]:

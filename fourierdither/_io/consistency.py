@@ -1,0 +1,113 @@
+"""Checks that frames belong together: one setup, and no exposure twice."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from .._errors import warn
+from .._headers import exposure_time, frame_name, header_value
+from .units import is_counts
+
+# Frames that differ in one of these have another PSF, another detector or another flux scale.
+_SETUP = {
+    "filters": (
+        *("FILTER", "FILTNAM1", "FILTNAM2", "FILTER1", "FILTER2", "FILTNAME", "FILTERS", "PUPIL"),
+        "ESO INS FILT1 NAME",
+    ),
+    "detectors": ("INSTRUME", "DETECTOR", "CCDCHIP", "CAMERA", "CHNLNUM", "CCDID", "CCDNUM"),
+    "gain settings": ("ATODGAIN",),
+}
+_SAMPLE_SIDE = 64  # pixels along each axis that are compared before whole frames are
+
+
+def setup_difference(metas: Sequence[Mapping[Any, Any]], names: Sequence[str]) -> str | None:
+    """Say how frames differ in filter or detector, if they do. A card that one lacks is no clue."""
+    for what, keys in _SETUP.items():
+        for key in keys:
+            first_with: dict[Any, str] = {}
+            for meta, name in zip(metas, names, strict=True):
+                value = header_value(meta, key, "")
+                value = value.strip() if isinstance(value, str) else value
+                if value != "" and np.isscalar(value):
+                    first_with.setdefault(value, name)
+            if len(first_with) > 1:
+                examples = [f"{value} in {name}" for value, name in first_with.items()]
+                return f"the frames are of different {what}: {key} is {', '.join(examples[:4])}."
+    return None
+
+
+def matching_frames(frames: list[CCDData]) -> list[CCDData]:
+    """Return the frames without copies and earlier results; raise if their setups differ."""
+    frames = _without_copies(_without_superimages(frames))
+    difference = setup_difference([frame.meta for frame in frames], [*map(_name, frames)])
+    if difference:
+        raise ValueError(f"{difference} Combine each kind apart.")
+    _check_exposures(frames)
+    if any(str(header_value(frame.meta, "BAYERPAT", "")).strip() for frame in frames):
+        warn(
+            "the frames have a BAYERPAT card, so neighbouring pixels may lie under different "
+            "colour filters. Such a mosaic cannot be combined: split it into its colours first."
+        )
+    return frames
+
+
+def _without_superimages(frames: list[CCDData]) -> list[CCDData]:
+    plain = [frame for frame in frames if "FDFORMAT" not in frame.meta]
+    if not plain:
+        return frames
+    for frame in frames:
+        if "FDFORMAT" in frame.meta:
+            warn(f"left out {_name(frame)}, which is a superimage, not a frame.")
+    return plain
+
+
+def _without_copies(frames: list[CCDData]) -> list[CCDData]:
+    kept = []
+    alike: dict[int, list[CCDData]] = {}
+    for frame in frames:
+        steps = (max(size // _SAMPLE_SIDE, 1) for size in frame.shape)
+        sample = frame.data[tuple(slice(None, None, step) for step in steps)].astype(float)
+        earlier = alike.setdefault(zlib.crc32(sample.tobytes()), [])
+        original = next((other for other in earlier if _is_copy(frame, other)), None)
+        if original is None:
+            earlier.append(frame)
+            kept.append(frame)
+        else:
+            warn(f"left out {_name(frame)}, which is a copy of {_name(original)}.")
+    return kept
+
+
+def _is_copy(frame: CCDData, other: CCDData) -> bool:
+    """Equal pixels are a copy, unless they are blank or, as in simulations, point elsewhere."""
+    return (
+        _pointing(frame) == _pointing(other)
+        and np.array_equal(frame.data, other.data, equal_nan=True)
+        and bool(np.fmax.reduce(frame.data, axis=None) > np.fmin.reduce(frame.data, axis=None))
+    )
+
+
+def _pointing(frame: CCDData) -> list[float]:
+    if frame.wcs is None:
+        return []
+    return [*frame.wcs.wcs.crval, *frame.wcs.wcs.crpix, *frame.wcs.wcs.get_pc().ravel()]
+
+
+def _check_exposures(frames: list[CCDData]) -> None:
+    if any(exposure_time(frame.meta) or not is_counts(frame.unit) for frame in frames):
+        return
+    for key in ("EXPOSURE", "EXP_TIME", "ITIME", "INTTIME"):
+        if len({header_value(frame.meta, key) for frame in frames}) > 1:
+            warn(
+                f"the frames differ in {key} and have no EXPTIME, so they will not be scaled to "
+                f"one exposure. If {key} is the exposure time, pass scaling=[...] to combine them."
+            )
+            return
+
+
+def _name(frame: CCDData) -> str:
+    return frame_name(frame.meta) or "a frame"

@@ -1,0 +1,59 @@
+"""Units as instruments spell them in BUNIT."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from typing import Any
+
+from astropy import units as u
+
+# Patterns for whole words in any letter case. Astropy would take "S" for siemens.
+_SPELLINGS = {
+    r"electrons?|elec|e-?": "electron",
+    r"counts?|cts?|cnts?": "count",
+    r"adus?": "adu",
+    r"dns?|data[ _]?(?:numbers?|values?)": "DN",
+    r"photons?": "photon",
+    r"s|secs?|seconds?": "s",
+    r"pix|pixels?|px": "pix",
+    r"sr|ster|steradians?": "sr",
+    r"jy": "Jy",
+    r"beam": "beam",
+    r"arcsec": "arcsec",
+    r"nanomagg(?:y|ies)": "nanomaggy",
+    r"cps": "count / s",
+    r"per": "/",
+}
+_NO_UNIT = ("", "UNITLESS", "NONE", "N/A", "UNKNOWN", "UNDEFINED")
+_COUNTS = (u.adu, u.DN, u.electron, u.count, u.photon)
+
+
+def parse_unit(text: Any) -> u.UnitBase | None:
+    """Return the unit that a text means, None if it states none, or raise ValueError."""
+    if isinstance(text, u.UnitBase | u.FunctionUnitBase):
+        return text
+    spelled = str(text).strip()
+    if spelled.upper() in _NO_UNIT:
+        return None
+    # In capitals the prefix could be milli too, but per steradian only mega is in use.
+    spelled = re.sub(r"MJY(?=\s*/\s*(SR|sr))|Mjy", "MJy", spelled)
+    for pattern, word in _SPELLINGS.items():
+        spelled = re.sub(rf"(?<![\w.])(?:{pattern})(?![A-Za-z_])", word, spelled, flags=re.I)
+    with warnings.catch_warnings(action="ignore", category=u.UnitsWarning):
+        unit = u.Unit(spelled)
+    return _without_per_pixel(unit)
+
+
+def is_counts(unit: u.UnitBase) -> bool:
+    """Tell whether a unit is a plain number of counts, electrons or photons."""
+    return unit in _COUNTS
+
+
+def _without_per_pixel(unit: u.UnitBase) -> u.UnitBase:
+    """Counts per pixel are counts, and must be scaled by exposure like them."""
+    for counts in _COUNTS:
+        for plain in (counts, counts / u.s):
+            if unit == plain / u.pix:
+                return plain
+    return unit

@@ -1,0 +1,169 @@
+"""A superimage to a FITS file that plain CCDData.read opens too."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from numpy.typing import NDArray
+
+from .._headers import FRAME_NAME, descriptive_header, frame_name, header_value
+from .._superimage import input_names
+from .atomic import atomic_path, check_output
+from .fitsfile import open_fits
+from .provenance import files_behind
+from .wcs_cards import wcs_for_file
+
+# The power of the image's unit that each kind of uncertainty is in.
+_UNIT_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
+_REWRITTEN = ("BUNIT", "DATE", "LONGSTRN", "FDSIPERR", FRAME_NAME)
+# FITS prescribes the type of these cards, and camera software does not always comply.
+_TEXT_CARD = re.compile(
+    r"OBJECT|TELESCOP|INSTRUME|OBSERVER|ORIGIN|AUTHOR|REFERENC|CREATOR|TIMESYS|S(PECSYS|SYS...)"
+)
+_NUMBER_CARD = re.compile(
+    r"EQUINOX|EPOCH|DATAM(IN|AX)|MJD-(OBS|AVG)|OBSGEO-[XYZ]|REST(FRQ|FREQ|WAV)"
+    r"|VELOSYS|ZSOURCE|VELANGL"
+)
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(T([01]\d|2[0-3]):[0-5]\d:([0-5]\d|60)(\.\d+)?)?")
+_OLD_DATE = re.compile(r"(\d\d)/(\d\d)/(\d\d)")
+
+
+def write_superimage(
+    superimage: CCDData, path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a superimage to a FITS file, whole or not at all.
+
+    `~astropy.nddata.CCDData.read` opens the file. If the WCS has lookup tables, it gets a
+    polynomial fitted to them, while `read_frames` gets the exact WCS.
+
+    Parameters
+    ----------
+    superimage : `~astropy.nddata.CCDData`
+        A result of `FourierCombiner.combine`, `rectify` or `wiener_filter`, or a slice of one.
+    path : str or path-like
+        The file to write. A name that ends in ``.gz`` or ``.bz2`` is compressed.
+    overwrite : bool
+        Whether to replace an existing file. One of the superimage's inputs never is.
+
+    Raises
+    ------
+    OSError
+        If the file exists, is an input, or cannot be written.
+    """
+    if not isinstance(superimage, CCDData) or superimage.ndim != 2:
+        raise ValueError(f"cannot write {path}: a superimage is a CCDData with two axes.")
+    _protect_inputs(superimage, path, overwrite)
+    # Astropy remarks on comments that it shortens and on each long keyword.
+    with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
+        hdus = _hdus(superimage)
+        with atomic_path(path, overwrite=overwrite) as temporary:
+            hdus.writeto(temporary, output_verify="silentfix")
+
+
+def _protect_inputs(superimage: CCDData, path: str | os.PathLike[str], overwrite: bool) -> None:
+    names = input_names(superimage.meta)
+    if not names and (own := frame_name(superimage.meta)):
+        names = [own]
+    check_output(path, overwrite=overwrite, inputs=files_behind(names))
+    # Frames that another process or another reader opened are known by their names alone.
+    target = Path(path).expanduser().resolve()
+    files = {Path(re.sub(r"(\[[^][]*\])+$", "", name)).name for name in names}
+    if target.exists() and target.name in files and not _is_superimage(target):
+        raise FileExistsError(f"cannot write {path}: it is an input. Choose another name.")
+
+
+def _is_superimage(path: Path) -> bool:
+    try:
+        with open_fits(path) as hdus:
+            return "FDFORMAT" in hdus[0].header
+    except OSError:
+        return False
+
+
+def _hdus(image: CCDData) -> fits.HDUList:
+    header = _header(image)
+    extensions = []
+    mask = image.mask
+    if mask is not None:
+        mask = np.ascontiguousarray(np.broadcast_to(mask, image.shape), dtype=bool)
+        extensions.append(fits.ImageHDU(mask.view(np.uint8), name="MASK"))
+    if image.uncertainty is not None:
+        extensions.append(_uncertainty_hdu(image))
+    if image.wcs is not None:
+        cards, exact = wcs_for_file(image.wcs, image.shape)
+        # The WCS has its own copy of dates and the like, which the header states better.
+        header.extend(cards, unique=True, end=True)
+        if "EQUINOX" in cards:
+            header["EQUINOX"] = cards["EQUINOX"]
+        extensions += exact
+    if any(len(card.image) > fits.Card.length for card in header.cards):
+        header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
+    return fits.HDUList([fits.PrimaryHDU(_storable(image.data), header), *extensions])
+
+
+def _header(image: CCDData) -> fits.Header:
+    header = descriptive_header(image.meta, drop=lambda key: key in _REWRITTEN)
+    _conform(header)
+    # CCDData.read takes an empty BUNIT for none at all.
+    header["BUNIT"] = (image.unit.to_string() or "1", "unit of the pixel values")
+    header["DATE"] = (f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}", "[UTC] when this file was written")
+    if (header_value(header, "FDSIZEY"), header_value(header, "FDSIZEX")) != image.shape:
+        _forget_origin(header)
+    return header
+
+
+def _forget_origin(header: fits.Header) -> None:
+    """Drop the cards that locate the first pixel, which slicing does not keep up to date."""
+    if "FDSIZEX" in header:
+        for key in ("FDORIGX", "FDORIGY", "LTV1", "LTV2", "LTM1_1", "LTM2_2"):
+            header.remove(key, ignore_missing=True)
+
+
+def _conform(header: fits.Header) -> None:
+    """Turn cards whose values the standard forbids into comments."""
+    for key, value in list(header.items()):
+        if _TEXT_CARD.fullmatch(key) and not isinstance(value, str):
+            header[key] = str(header_value(header, key, ""))
+        elif (_NUMBER_CARD.fullmatch(key) and type(value) not in (int, float)) or (
+            key.startswith("DATE") and len(key) <= 8 and not _is_date(value)
+        ):
+            del header[key]
+            header.add_comment(f"{key} = {value}")
+
+
+def _is_date(value: Any) -> bool:
+    if old := _OLD_DATE.fullmatch(str(value)):
+        value = f"19{old[3]}-{old[2]}-{old[1]}"
+    match = _DATE.fullmatch(str(value))
+    try:
+        return bool(match and date.fromisoformat(match[1]))
+    except ValueError:
+        return False
+
+
+def _uncertainty_hdu(image: CCDData) -> fits.ImageHDU:
+    uncertainty = image.uncertainty
+    kind = next((kind for kind in _UNIT_POWERS if isinstance(uncertainty, kind)), None)
+    if kind is None:
+        raise ValueError(f"cannot write an uncertainty of type {type(uncertainty).__name__}.")
+    unit = image.unit ** _UNIT_POWERS[kind]
+    array = uncertainty.array
+    if uncertainty.unit is not None and uncertainty.unit != unit:
+        array = uncertainty.unit.to(unit, array)
+    hdu = fits.ImageHDU(_storable(array), name="UNCERT")
+    hdu.header["UTYPE"] = (kind.__name__, "kind of uncertainty")
+    hdu.header["BUNIT"] = unit.to_string() or "1"
+    return hdu
+
+
+def _storable(array: NDArray[Any]) -> NDArray[Any]:
+    wide = array.dtype.itemsize > 4 or (array.dtype.kind in "iu" and array.dtype.itemsize == 4)
+    return np.ascontiguousarray(array, dtype=np.float64 if wide else np.float32)
