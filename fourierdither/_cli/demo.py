@@ -66,8 +66,8 @@ def run(args: argparse.Namespace) -> int:
     pictures.save(_draw(field, superimage), png, overwrite=replace_png, metadata=_PNG_TEXT)
 
     print(
-        f"Combined {len(field.frames)} simulated frames of {_SHAPE} x {_SHAPE} pixels, with "
-        "imperfect half-pixel dithers, at 2 x 2 subsampling.\n"
+        f"Combined {len(field.frames)} simulated frames of {_SHAPE} x {_SHAPE} pixels "
+        "at 2 x 2 subsampling.\n"
         f"Without noise, the largest error is {_noiseless_error():.1e} of the brightest peak.\n"
         f"With noise, the rms error is {_chi(field, superimage):.2f} times the reported "
         "uncertainty.\n"
@@ -116,7 +116,7 @@ def _draw(field: SimulatedField, superimage: CCDData) -> Figure:
         "Truth": (4 * truth, extent),
     }
     norm = ImageNormalize(vmin=60, vmax=4 * inner.max(), stretch=AsinhStretch(0.003))
-    figure = Figure(figsize=(12, 4.1), dpi=110, layout="constrained")
+    figure = Figure(figsize=(12, 4.1), dpi=110, layout="compressed")
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
     for ax, (title, (image, box)) in zip(axes, panels.items(), strict=True):
         shown = ax.imshow(

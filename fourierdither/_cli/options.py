@@ -199,10 +199,11 @@ def combiner_keywords(args: argparse.Namespace, frames: Sequence[CCDData]) -> di
 
 
 def _offsets(args: argparse.Namespace, frames: Sequence[CCDData]) -> Any:
-    from .._headers import frame_name
-    from .._io.tables import read_offsets
-
     table = offsets_table(args)
     if table is None:
         return args.offsets
+
+    from .._headers import frame_name
+    from .._io.tables import read_offsets
+
     return read_offsets(table, [frame_name(frame.meta) for frame in frames])

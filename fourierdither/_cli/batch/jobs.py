@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import hashlib
 import threading
-import warnings
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
@@ -121,13 +120,12 @@ def _recipe(args: argparse.Namespace) -> str:
 
 
 def _recorded_recipe(path: Path) -> object:
-    from astropy.io import fits
+    from ..._io.fitsfile import open_fits
 
     try:
-        with warnings.catch_warnings(action="error"), fits.open(path) as hdus:
-            hdus.readall()  # warns of a file that was cut short since
+        with open_fits(path) as hdus:
             return hdus[0].header.get(_RECIPE_CARD)
-    except (OSError, Warning):
+    except OSError:  # damaged since, or never ours
         return None
 
 

@@ -125,7 +125,7 @@ def _connect(address: str) -> Any:
             "--scheduler needs the package 'distributed': pip install distributed"
         ) from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
 
