@@ -1,0 +1,159 @@
+"""Draw plain arrays on matplotlib axes, for `fourierdither.plotting` and the command line."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy.nddata import block_reduce
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import FuncNorm, LogNorm, Normalize
+from numpy.typing import NDArray
+
+from .planes import Planes
+from .spectra import mean_spectrum
+
+_MAX_SIDE = 1024  # more pixels than a panel can show only cost time
+_MASK_COLOUR = "#d95f5f"
+_MAX_LABELS = 20  # more frame numbers would hide the points
+_SPECTRUM_TILE = 48  # input pixels; enough frequencies to show a satellite's shape
+_SPECTRUM_SIDE = 768  # input pixels about the centre that the spectrum is taken from
+_SPECTRUM_RANGE = 1e-6  # a decade more than the paper's figure shows
+
+
+def colour_bar(ax: Axes, mappable: ScalarMappable, label: str) -> Colorbar:
+    """Put a colour bar as tall as the picture beside it."""
+    return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def sky_to_peak(values: NDArray[Any]) -> Normalize:
+    """Return a stretch that is linear in the sky's noise and logarithmic on stars."""
+    finite = values[np.isfinite(values)]
+    if not finite.size or finite.min() == finite.max():
+        level = float(finite[0]) if finite.size else 0.0
+        return Normalize(level - (abs(level) or 1), level + (abs(level) or 1))
+    low, sky, high = np.percentile(finite.astype(float), [2, 50, 100])
+    width = max(10 * (sky - low), (high - low) / 1000) or float(np.ptp(finite))
+    low = min(low, high - width / 10)
+    stretch = (lambda v: np.arcsinh((v - low) / width), lambda v: np.sinh(v) * width + low)
+    return FuncNorm(stretch, low, high)
+
+
+def _round_ticks(norm: Normalize) -> list[float]:
+    """Return ticks about evenly spread along a stretch, with no more digits than they need."""
+    places = np.linspace(0.1, 0.9, 5)
+    ticks, slack = norm.inverse(places), norm.inverse(places + 0.1) - norm.inverse(places - 0.1)
+    steps = 10 ** np.floor(np.log10(slack / 2))
+    return list(np.round(ticks / steps) * steps + 0.0)
+
+
+def reduced(values: NDArray[Any]) -> tuple[NDArray[Any], int]:
+    """Return an image averaged in blocks to a size worth drawing, and the side of a block.
+
+    NaN is left out of a block's mean.
+    """
+    step = min(-(-max(values.shape) // _MAX_SIDE), *values.shape)
+    if step == 1:
+        return values, 1
+    good = np.isfinite(values)
+    sums, counts = block_reduce(np.where(good, values, 0), step), block_reduce(good, step)
+    return np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0), step
+
+
+def draw_image(
+    ax: Axes,
+    values: NDArray[Any],
+    label: str,
+    *,
+    origin: tuple[float, float] = (0, 0),
+    pixel: tuple[int, int] = (1, 1),
+    colours: str = "gray",
+) -> None:
+    """Show an image whose first pixel is centred on ``origin`` (y, x); NaN shows as masked.
+
+    Coordinates are the superimage's pixels, of which ``pixel`` (rows, columns) span one of these.
+    """
+    shown, step = reduced(values)
+    bottom, left = np.subtract(origin, np.divide(pixel, 2))
+    height, width = np.multiply(shown.shape, pixel) * step
+    norm = sky_to_peak(shown)
+    picture = ax.imshow(
+        shown,
+        origin="lower",
+        extent=(left, left + width, bottom, bottom + height),
+        cmap=colormaps[colours].with_extremes(bad=_MASK_COLOUR),
+        norm=norm,
+    )
+    ax.set(xlabel="x (superimage pixels)", ylabel="y (superimage pixels)")
+    bar = colour_bar(ax, picture, label)
+    bar.set_ticks(_round_ticks(norm))
+    bar.ax.yaxis.set_major_formatter("{x:g}")
+    bar.minorticks_off()
+
+
+def draw_phases(ax: Axes, offsets: NDArray[Any], subsample: tuple[int, int]) -> None:
+    """Show each frame's offset modulo one pixel, beside the interlace through the first."""
+    ky, kx = subsample
+    used = np.flatnonzero(np.isfinite(offsets).all(axis=1))
+    # The reference's offset is zero. With the window moved by half a step, no ideal phase lies
+    # on its edge, where small errors would scatter frames to both sides.
+    start = -0.5 / np.array([kx, ky])
+    reference = offsets[used[np.argmin(np.abs(offsets[used]).sum(axis=1))]]
+    phases = (offsets[used] - reference - start) % 1 + start
+    x, y = np.meshgrid(np.arange(kx) / kx, np.arange(ky) / ky)
+    ax.scatter(x, y, marker="+", s=250, color="0.6", label=f"exact {kx} x {ky} interlace")
+    ax.scatter(phases[:, 0], phases[:, 1], s=30, color="C0", label="frames")
+    if len(used) <= _MAX_LABELS:
+        _number_points(ax, phases, used)
+    ax.set(xlim=(start[0], start[0] + 1), ylim=(start[1], start[1] + 1), aspect="equal")
+    ax.set(xlabel="dx modulo 1 (input pixels)", ylabel="dy modulo 1 (input pixels)")
+    ax.set_title("Sub-pixel phases")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
+
+
+def _number_points(ax: Axes, points: NDArray[Any], numbers: NDArray[Any]) -> None:
+    """Label points, with one label for those that nearly coincide."""
+    leaders = (np.abs(points[:, None] - points).max(axis=-1) < 0.04).argmax(axis=0)
+    for leader in np.unique(leaders):
+        text = ", ".join(map(str, numbers[leaders == leader]))
+        ax.annotate(text, tuple(points[leader]), xytext=(5, 5), textcoords="offset points")
+
+
+def central_power(values: NDArray[Any], sampling: tuple[float, float]) -> NDArray[np.float64]:
+    """Return the power spectrum of an image's middle, given its pixels per input pixel."""
+    sides = np.minimum(values.shape, np.multiply(sampling, _SPECTRUM_SIDE).astype(int))
+    corner = (values.shape - sides) // 2
+    middle = values[tuple(map(slice, corner, corner + sides))]
+    ny, nx = np.clip(np.multiply(sampling, _SPECTRUM_TILE).astype(int), 1, sides)
+    power = mean_spectrum(Planes(middle, None, ~np.isfinite(middle)), (int(ny), int(nx))).power
+    power[0, 0] = power[:2, :2].max()  # taking out the sky leaves a hole there
+    return power
+
+
+def draw_power(
+    ax: Axes, power: NDArray[Any], sampling: tuple[float, float], *, satellites: bool
+) -> None:
+    """Show a spectrum that is in FFT order, of an image with these pixels per input pixel."""
+    # The spectrum is periodic: one more row and column on each side fill the panel to its border.
+    shown = np.pad(np.fft.fftshift(power / (power.max() or 1)), 1, mode="wrap")
+    step = np.divide(sampling, power.shape)
+    bottom, left = -(np.array(power.shape) // 2 + 1.5) * step
+    height, width = shown.shape * step
+    picture = ax.imshow(
+        np.maximum(shown, _SPECTRUM_RANGE),
+        origin="lower",
+        extent=(left, left + width, bottom, bottom + height),
+        cmap="magma",
+        norm=LogNorm(_SPECTRUM_RANGE, 1),
+    )
+    ax.set(xlabel="u (cycles per input pixel)", ylabel="v (cycles per input pixel)")
+    colour_bar(ax, picture, "power over its peak")
+    if satellites:
+        v, u = np.meshgrid(*(np.arange(-(k // 2), k // 2 + 1) for k in sampling))
+        others = (u != 0) | (v != 0)
+        ax.scatter(u[others], v[others], s=70, fc="none", ec="c", lw=1.5, clip_on=False)
+    ax.set(xlim=np.array([-0.5, 0.5]) * sampling[1], ylim=np.array([-0.5, 0.5]) * sampling[0])
+    ax.locator_params(nbins=6)
