@@ -2,10 +2,9 @@
 
 import pytest
 
+collect_ignore = ["conf.py", "scripts"]  # the docs build runs these
+
 
 @pytest.fixture(autouse=True)
 def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-collect_ignore = ["conf.py"]

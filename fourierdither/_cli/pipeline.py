@@ -72,7 +72,8 @@ def combine(args: argparse.Namespace, chip: Chip, *, progress: bool = True) -> C
     from .._headers import frame_name
 
     frames = options.load_frames(args, hdu=chip.hdu)
-    keywords = options.combiner_keywords(args, frames) | {"progress": progress}
+    keywords = options.combiner_keywords(args, frames)
+    keywords["progress"] = progress
     combiner = FourierCombiner(frames, **keywords)
     outliers = None
     if args.reject_outliers:

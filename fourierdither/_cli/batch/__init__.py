@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .. import messages, options
-from . import grouping, jobs, scheduling
+from . import grouping, scheduling
 from .jobs import Job, Outcome, Status
 from .naming import file_stems
 
@@ -77,13 +77,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
-    """Return a job for each set, and a refusal for each file that belongs to none."""
+    """Return a job for each set, and what was refused while the sets were formed."""
     table = options.offsets_table(args)
     if args.groups:
-        sets, strays = grouping.from_table(args.groups), []
+        sets, refusals = grouping.from_table(args.groups)
     else:
-        sets, strays = grouping.from_headers(args.files, args.group_by)
-    if not sets and not strays:
+        sets, refusals = grouping.from_headers(args.files, args.group_by)
+    if not sets and not refusals:
         raise ValueError("there are no frames to combine.")
     folder = _output_folder(args.output)
     # Workers elsewhere have another working directory.
@@ -98,7 +98,7 @@ def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
         )
         for stem, paths in zip(file_stems(list(sets)), sets.values(), strict=True)
     ]
-    return todo, [jobs.refusal(path.name, 1, reason) for path, reason in strays]
+    return todo, refusals
 
 
 def _output_folder(path: Path) -> Path:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .. import messages
+from .jobs import Outcome, refusal
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -38,10 +39,8 @@ def keywords(text: str) -> list[str]:
     return words
 
 
-def from_headers(
-    sources: Sequence[str], words: Sequence[str]
-) -> tuple[Sets, list[tuple[Path, str]]]:
-    """Return the sets, and the files that belong to none, each with the reason."""
+def from_headers(sources: Sequence[str], words: Sequence[str]) -> tuple[Sets, list[Outcome]]:
+    """Return the sets, and a refusal for each file that belongs to none."""
     from tqdm import tqdm
 
     from ..._io import expand_sources
@@ -54,7 +53,7 @@ def from_headers(
             if "FDFORMAT" not in headers[0]:  # an earlier result is no frame
                 labels[path] = tuple(text for word in words for text in _label(headers, word))
         except Exception as error:  # astropy raises many kinds for a damaged file
-            strays.append((path, messages.describe(error)))
+            strays.append(refusal(path.name, 1, messages.describe(error)))
     return _collect(labels), strays
 
 
@@ -86,20 +85,23 @@ def _collect(labels: dict[Path, tuple[str | None, ...]]) -> Sets:
     return sets
 
 
-def from_table(table: Path) -> Sets:
-    """Return the sets that a table lists. Its paths start from the table's own folder."""
+def from_table(path: Path) -> tuple[Sets, list[Outcome]]:
+    """Return the sets that a table lists, and a refusal for each that lacks a file."""
+    from ..._io.sources import locate
     from ..._io.tables import read_table
 
     sets: Sets = {}
-    rows = read_table(table, ("file", "group"))
-    for name, group in zip(rows["file"], rows["group"], strict=True):
-        sets.setdefault((str(group),), []).append(_locate(str(name), table.parent))
-    return sets
-
-
-def _locate(name: str, folder: Path) -> Path:
-    typed = Path(name).expanduser()
-    return typed if typed.exists() and not (folder / typed).exists() else folder / typed
+    problems: dict[str, str] = {}
+    table = read_table(path, ("file", "group"))
+    for name, group, place in zip(table["file"], table["group"], table.places, strict=True):
+        try:
+            sets.setdefault((group,), []).extend(locate(name, table.path, int(place.split()[-1])))
+        except messages.REFUSALS as error:
+            problems.setdefault(group, messages.describe(error))
+    return (
+        {label: paths for label, paths in sets.items() if label[0] not in problems},
+        [refusal(group, table["group"].count(group), why) for group, why in problems.items()],
+    )
 
 
 def _headers(path: Path) -> list[Header]:

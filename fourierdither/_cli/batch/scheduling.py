@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -98,7 +99,7 @@ def _run_in_child(job: Job, threads: int) -> list[Outcome]:
 
 def on_cluster(todo: Sequence[Job], address: str, finished: Finished) -> None:
     """Run jobs on a scheduler's workers. It hands the jobs of a dead worker to the others."""
-    with _connect(address) as client:
+    with _without_log_lines(), _connect(address) as client:
         from distributed import KilledWorker, as_completed
 
         if not client.nthreads():
@@ -111,10 +112,22 @@ def on_cluster(todo: Sequence[Job], address: str, finished: Finished) -> None:
                 outcomes = future.result()
             except KilledWorker:
                 outcomes = job.refused(_DIED)
+            except CancelledError:
+                outcomes = job.refused("the connection to the scheduler was lost.")
             except Exception as error:
                 outcomes = job.refused(f"the cluster failed: {messages.describe(error)}")
             future.release()
             finished(outcomes)
+
+
+@contextmanager
+def _without_log_lines() -> Iterator[None]:
+    """Dask's client logs tracebacks on Ctrl-C and on a lost connection, which we report anyway."""
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _connect(address: str) -> Any:

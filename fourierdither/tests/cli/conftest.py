@@ -1,0 +1,36 @@
+"""Frames on disk, and a way to run the command."""
+
+from collections import namedtuple
+
+import pytest
+
+from fourierdither._cli import main
+from fourierdither.datasets import simulate_field
+
+from .helpers import write_frames
+
+Run = namedtuple("Run", "status out err")
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*words):
+        status = main([str(word) for word in words])
+        return Run(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def field():
+    return simulate_field(shape=96, seed=3)
+
+
+@pytest.fixture
+def files(field):
+    return write_frames(field.frames, "frame")

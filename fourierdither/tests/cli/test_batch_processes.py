@@ -1,0 +1,146 @@
+"""Batches whose processes are interrupted or die. All traffic stays on the loopback address."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from fourierdither._cli.batch import scheduling
+
+from .helpers import COMMAND, assert_refused, chi, listing, start, stop, wait_for, write_frames
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+
+BATCH = [*COMMAND, "batch", "in", "-o", "out", "--offsets", "wcs", "--no-reject-outliers"]
+OUTPUTS = [f"set{index}.fits" for index in range(4)]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+HOOK = """
+import os, time
+from pathlib import Path
+from fourierdither._cli import pipeline
+
+write = pipeline.write
+
+def hooked(superimage, path, *rest):
+    {}
+    return write(superimage, path, *rest)
+
+pipeline.write = hooked
+"""
+
+
+@pytest.fixture
+def sets(field):
+    for index in range(len(OUTPUTS)):
+        write_frames(field.frames, f"in/s{index}_", OBJECT=f"set{index}")
+
+
+@pytest.fixture
+def launch():
+    """Start a process that the test's end stops. It runs ``before_writing`` for each output."""
+    with ExitStack() as stack:
+
+        def launch(words, before_writing=None, **keywords):
+            environment = dict(os.environ)
+            if before_writing:
+                Path("hook").mkdir()
+                Path("hook/sitecustomize.py").write_text(HOOK.format(before_writing))
+                paths = [str(Path("hook").absolute()), os.environ.get("PYTHONPATH")]
+                environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+            process = start(words, env=environment, **keywords)
+            stack.callback(stop, process)
+            return process
+
+        yield launch
+
+
+def test_a_set_that_kills_its_process_does_not_stop_the_rest(sets, launch):
+    batch = launch([*BATCH, "--workers", 2], "path.stem == 'set1' and os._exit(9)")
+    out, err = batch.communicate(timeout=180)
+    assert (batch.returncode, err) == (1, "")
+    assert "3 done, 0 skipped, 1 refused" in out
+    assert "died" in out
+    assert listing("out") == ["set0.fits", "set2.fits", "set3.fits"]
+
+
+def test_ctrl_c_stops_all_processes_and_leaves_no_partial_file(sets, launch):
+    stall = (
+        "from astropy.io import fits; "
+        "fits.HDUList.writeto = lambda *_, real=fits.HDUList.writeto, **k: "
+        "(real(*_, **k), Path(f'stalled{os.getpid()}').touch(), time.sleep(100))"
+    )
+    batch = launch(
+        [*BATCH, "--workers", 2],
+        stall,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    wait_for(lambda: len(list(Path().glob("stalled*"))) == 2)
+    assert len(listing("out")) == 2
+    os.killpg(batch.pid, signal.SIGINT)  # as a terminal does
+    # The pipes close only when the children have gone too.
+    assert batch.communicate(timeout=30) == ("", "interrupted\n")
+    assert batch.returncode == 130
+    assert listing("out") == []
+
+
+def test_cluster_finishes_although_a_worker_is_killed(sets, field, launch):
+    pytest.importorskip("distributed")
+
+    def dask(name, log, ready, *words, **keywords):
+        with Path(log).open("w") as stream:
+            words = [sys.executable, "-m", "dask", name, *LOOPBACK, *words]
+            streams = {"stdout": stream, "stderr": subprocess.STDOUT}
+            process = launch(words, cwd="elsewhere", **streams, **keywords)
+        wait_for(lambda: ready in Path(log).read_text() or process.poll() is not None)
+        assert process.poll() is None, Path(log).read_text()
+        return process
+
+    Path("elsewhere").mkdir()
+    contact = Path("scheduler.json").absolute()
+    dask("scheduler", "s.log", "Scheduler at", "--port", 0, "--scheduler-file", contact)
+    wait_for(lambda: contact.exists() and contact.read_text().endswith("}"))
+    address = json.loads(contact.read_text())["address"]
+    assert address.startswith("tcp://127.0.0.1:")
+    worker = (address, "--nthreads", 1, "--no-nanny", "--local-directory", ".")
+    stall = "Path('busy').touch(); time.sleep(100)"
+    victim = dask("worker", "w1.log", "Registered to", *worker, before_writing=stall)
+    dask("worker", "w2.log", "Registered to", *worker)
+
+    batch = launch([*BATCH, "--scheduler", address])
+    wait_for(lambda: Path("elsewhere/busy").exists() and listing("out"))
+    assert batch.poll() is None, batch.communicate()
+    victim.kill()
+    out, err = batch.communicate(timeout=120)
+    assert batch.returncode == 0, err
+    assert ", 0 refused" in out
+    assert listing("out") == OUTPUTS
+    assert all(chi(f"out/{name}", field) < 1.1 for name in OUTPUTS)
+
+
+def test_absent_scheduler_gets_one_line(sets, launch):
+    pytest.importorskip("distributed")
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))  # ours, and not listening
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        script = (
+            f"import {scheduling.__name__} as s; s._CONNECT_SECONDS = 1;"
+            "from fourierdither._cli import main; raise SystemExit(main())"
+        )
+        batch = launch([sys.executable, "-c", script, *BATCH[3:], "--scheduler", address])
+        _, err = batch.communicate(timeout=60)
+    assert batch.returncode == 1
+    assert err.startswith(f"error: no Dask scheduler answers at {address}")
+    assert len(err.splitlines()) == 1
+
+
+def test_scheduler_without_the_extra(cli, files, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert_refused(cli("batch", ".", "-o", "out", "--scheduler", "unused"), "pip install")

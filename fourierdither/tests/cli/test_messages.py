@@ -1,0 +1,39 @@
+import pytest
+
+from fourierdither._cli.messages import as_flags, describe
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ('Leave it out, or pass on_rotation="drop".', "Leave it out, or pass --on-rotation drop."),
+        ("Pass max_rotation=0.1.", "Pass --max-rotation 0.1."),
+        ("max_rotation=0.1 * u.deg would do", "--max-rotation 0.1 would do"),
+        ("subsample=1, or subsample=(1, 2)", "--subsample 1, or --subsample 1 2"),
+        ("(try offsets='xcorr')", "(try --offsets xcorr)"),
+        ('Pass hdu=("SCI", 2).', "Pass --hdu SCI,2."),
+        ("Pass background=None.", "Pass --background none."),
+        ("Pass conserve_flux=False.", "Pass --no-conserve-flux."),
+        ("Pass overwrite=True (--overwrite) to replace it.", "Pass --overwrite to replace it."),
+        ('Pass unit="electron / s".', 'Pass --unit "electron / s".'),
+    ],
+)
+def test_arguments_become_flags(python, shell):
+    assert as_flags(python) == shell
+
+
+@pytest.mark.parametrize(
+    "name", ["subsample=2.fits", "runs/gain=2", "gain=1.5/a.fits", "m31_size=3", "gain=2_b.fits"]
+)
+def test_file_names_stay(name):
+    assert as_flags(f"frame 1 ({name}) is odd") == f"frame 1 ({name}) is odd"
+
+
+def test_typed_name_stays_even_if_it_reads_as_an_argument(cli):
+    assert "with gain=2 set.fits" in cli("combine", "with gain=2 set.fits", "b.fits").err
+
+
+def test_errors_are_one_line():
+    assert describe(ValueError("first\n  second\n")) == "first second"
+    assert describe(FileNotFoundError(2, "No such file", "a.fits")) == "a.fits: No such file"
+    assert "--size" in describe(MemoryError())
