@@ -104,14 +104,14 @@ def draw_phases(ax: Axes, offsets: NDArray[Any], subsample: tuple[int, int]) -> 
     reference = offsets[used[np.argmin(np.abs(offsets[used]).sum(axis=1))]]
     phases = (offsets[used] - reference - start) % 1 + start
     x, y = np.meshgrid(np.arange(kx) / kx, np.arange(ky) / ky)
-    ax.scatter(x, y, marker="+", s=250, color="0.6", label=f"exact {kx} x {ky} interlace")
-    ax.scatter(phases[:, 0], phases[:, 1], s=30, color="C0", label="frames")
+    ax.scatter(x, y, marker="+", s=250, color="0.6")
+    ax.scatter(phases[:, 0], phases[:, 1], s=30, color="C0")
     if len(used) <= _MAX_LABELS:
         _number_points(ax, phases, used)
     ax.set(xlim=(start[0], start[0] + 1), ylim=(start[1], start[1] + 1), aspect="equal")
-    ax.set(xlabel="dx modulo 1 (input pixels)", ylabel="dy modulo 1 (input pixels)")
+    ax.set_xlabel(f"dx modulo 1 (input pixels)\n+ marks an exact {kx} x {ky} interlace")
+    ax.set_ylabel("dy modulo 1 (input pixels)")
     ax.set_title("Sub-pixel phases")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
 
 
 def _number_points(ax: Axes, points: NDArray[Any], numbers: NDArray[Any]) -> None:
@@ -119,7 +119,15 @@ def _number_points(ax: Axes, points: NDArray[Any], numbers: NDArray[Any]) -> Non
     leaders = (np.abs(points[:, None] - points).max(axis=-1) < 0.04).argmax(axis=0)
     for leader in np.unique(leaders):
         text = ", ".join(map(str, numbers[leaders == leader]))
-        ax.annotate(text, tuple(points[leader]), xytext=(5, 5), textcoords="offset points")
+        right, top = points[leader] > 0.4  # there a label goes inwards, to stay in the panel
+        ax.annotate(
+            text,
+            tuple(points[leader]),
+            xytext=(-4 if right else 4, -4 if top else 4),
+            textcoords="offset points",
+            ha="right" if right else "left",
+            va="top" if top else "bottom",
+        )
 
 
 def central_power(values: NDArray[Any], sampling: tuple[float, float]) -> NDArray[np.float64]:

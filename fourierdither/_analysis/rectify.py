@@ -29,6 +29,7 @@ from .planes import Planes
 Array = NDArray[np.float64]
 
 _BLOCK = 384  # output pixels; the work arrays of such a block take some 50 MB
+_OUTLINE_POINTS = 33  # along a side; enough to follow its bow to a fraction of a pixel
 _MAX_THREADS = 8  # beyond this the serial WCS work sets the pace
 # Sums over a band-limited image hold for samples up to twice as far apart as Nyquist's.
 _MAX_COARSENING = 2.001
@@ -122,7 +123,8 @@ def _target_grid(
     if shape is None:
         shape = getattr(wcs, "low_level_wcs", wcs).array_shape
     if shape is None or not all(shape):
-        shape = _covering_shape(source, source_shape, _celestial(wcs, source_shape, "wcs"))
+        _, last = _extent(source, source_shape, _celestial(wcs, source_shape, "wcs"))
+        shape = tuple(np.maximum(last[::-1] + 1, 1))
     return _celestial(wcs, shape, "wcs"), _valid_shape(shape)
 
 
@@ -141,17 +143,20 @@ def _north_up(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # that CD overrides CDELT
-        wcs, whole = find_optimal_celestial_wcs([(source_shape, source)])
-    if shape is None:
-        return wcs, whole
-    wcs.wcs.crpix += (np.array(shape) - whole)[::-1] // 2
-    return wcs, shape
+        wcs, _ = find_optimal_celestial_wcs([(source_shape, source)])
+    # reproject fits the grid to the corners, and distortion can bow the sides out beyond them.
+    first, last = _extent(source, source_shape, wcs)
+    whole = last - first + 1
+    size = whole if shape is None else np.array(shape[::-1])
+    wcs.wcs.crpix += (size - whole) // 2 - first
+    return wcs, (int(size[1]), int(size[0]))
 
 
-def _covering_shape(source: WCS, source_shape: tuple[int, ...], target: WCS) -> tuple[int, int]:
-    outline = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in source_shape[::-1]))
-    x, y = np.nan_to_num(pixel_to_pixel(source, target, *outline))
-    return max(round(y.max()) + 1, 1), max(round(x.max()) + 1, 1)
+def _extent(source: WCS, source_shape: tuple[int, ...], target: WCS) -> NDArray[np.intp]:
+    """Return the first and the last (x, y) of the target's pixels that the source reaches."""
+    grid = np.meshgrid(*(np.linspace(0, size - 1, _OUTLINE_POINTS) for size in source_shape[::-1]))
+    found = np.nan_to_num(pixel_to_pixel(source, target, *grid)).reshape(2, -1)
+    return np.rint([found.min(axis=1), found.max(axis=1)]).astype(np.intp)
 
 
 def _check_sampling(coarsening: float) -> None:

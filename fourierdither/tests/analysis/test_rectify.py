@@ -63,6 +63,15 @@ def test_default_grid_is_north_up_and_undistorted(field, superimage):
     assert result.uncertainty is None
 
 
+def test_default_grid_holds_sides_that_bow_out(superimage):
+    wcs = distorted(turned(superimage, 0, shape=(100, 100)))
+    a = np.zeros((4, 4))
+    a[1, 2] = -3e-5
+    wcs.sip = Sip(a, a.T.copy(), None, None, wcs.wcs.crpix)
+    result = rectify(CCDData(np.ones((100, 100)), unit="adu", wcs=wcs))
+    assert result.shape == (100, 100)
+
+
 def test_onto_a_distorted_grid_in_another_frame(field, superimage):
     target = distorted(turned(superimage, 40, shape=(150, 150)))
     centre = target.pixel_to_world(74.5, 74.5).galactic
