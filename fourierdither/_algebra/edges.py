@@ -13,9 +13,12 @@ from .kernel import HALF_WIDTH, TAPS, kernel_taps
 from .phases import DEGENERATE, frame_gains, noise_amplification
 from .stack import Stack
 
-# The most weight that an unmasked pixel may have beyond the edge, as a root sum of squares. A star
-# just outside then spoils it by under 3% of its peak.
-_LOST_WEIGHT = 0.018
+# Outputs are masked where their weight beyond the edge, as a root sum of squares, passes this; a
+# star just outside can spoil them by half of it, in units of its peak.
+_LOST_WEIGHT = 0.03
+# Deeper than this many pixels the frames' lost tails partly cancel, and more can be allowed.
+_RIM = 6
+_LOST_WEIGHT_INSIDE = 0.08
 
 
 def mask_edges(
@@ -62,4 +65,6 @@ def _spoiled(
     outside = outward * ((shifts - edges).T[:, :, None] + TAPS) > 0
     lost = np.sqrt(np.einsum("cnat,npt->cnpa", taps**2, outside))
     total = np.einsum("cnpa,cnab->cpab", lost, np.abs(gains))
-    return np.flatnonzero(total.max(axis=(0, 3)) > _LOST_WEIGHT)
+    on_rim = (np.arange(len(edges)) < _RIM)[::-outward, None]
+    limit = np.where(on_rim, _LOST_WEIGHT, _LOST_WEIGHT_INSIDE)
+    return np.flatnonzero(total.max(axis=(0, 3)) > limit)
