@@ -8,16 +8,20 @@ import argparse
 import io
 import os
 import re
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 from . import batch, combine, demo, inspect, messages, options, plan
 
 _COMMANDS = {"combine": combine, "inspect": inspect, "plan": plan, "batch": batch, "demo": demo}
 
-# What a shell reports for a process that SIGINT or SIGPIPE ended.
+# What a shell reports for a process that SIGINT, SIGPIPE or SIGTERM ended.
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
+_TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        return _run(args)
+        with _sigterm_as_exit():
+            return _run(args)
     except KeyboardInterrupt:
         messages.say("interrupted")
         return _INTERRUPTED
@@ -71,6 +76,16 @@ def _run(args: argparse.Namespace) -> int:
         messages.say_error(error, args)
         return 1
     return status
+
+
+@contextmanager
+def _sigterm_as_exit() -> Iterator[None]:
+    """Unwind on ``kill``, so that neither a partial file nor a child process is left."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))
+            stack.callback(signal.signal, signal.SIGTERM, previous)
+        yield
 
 
 class _Version(argparse.Action):

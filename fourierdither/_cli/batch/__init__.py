@@ -10,6 +10,7 @@ import argparse
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 from .. import messages, options
@@ -88,8 +89,8 @@ def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
     folder = _output_folder(args.output)
     # Workers elsewhere have another working directory.
     settings = vars(args) | {"offsets": str(table.absolute()) if table else args.offsets}
-    inputs = [path.absolute() for paths in sets.values() for path in paths]
-    at_risk = tuple(path for path in inputs if path.resolve().parent == folder)
+    inputs = [*chain(*sets.values()), *filter(None, [table, args.groups])]
+    at_risk = tuple(path.absolute() for path in inputs if path.resolve().parent == folder)
     todo = [
         Job(
             argparse.Namespace(**settings | {"files": [path.absolute() for path in paths]}),

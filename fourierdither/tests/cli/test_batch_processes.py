@@ -70,7 +70,8 @@ def test_a_set_that_kills_its_process_does_not_stop_the_rest(sets, launch):
     assert listing("out") == ["set0.fits", "set2.fits", "set3.fits"]
 
 
-def test_ctrl_c_stops_all_processes_and_leaves_no_partial_file(sets, launch):
+@pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, how):
     stall = (
         "from astropy.io import fits; "
         "fits.HDUList.writeto = lambda *_, real=fits.HDUList.writeto, **k: "
@@ -84,10 +85,13 @@ def test_ctrl_c_stops_all_processes_and_leaves_no_partial_file(sets, launch):
     )
     wait_for(lambda: len(list(Path().glob("stalled*"))) == 2)
     assert len(listing("out")) == 2
-    os.killpg(batch.pid, signal.SIGINT)  # as a terminal does
+    if how == "ctrl-c":
+        os.killpg(batch.pid, signal.SIGINT)  # as a terminal does
+    else:
+        batch.terminate()
     # The pipes close only when the children have gone too.
-    assert batch.communicate(timeout=30) == ("", "interrupted\n")
-    assert batch.returncode == 130
+    _, err = batch.communicate(timeout=30)
+    assert (batch.returncode, err) == ((130, "interrupted\n") if how == "ctrl-c" else (143, ""))
     assert listing("out") == []
 
 
