@@ -126,7 +126,7 @@ def select_cards(meta: Mapping[Any, Any] | None, keep: Callable[[str], object]) 
         for card in _cards(meta):
             key = card.keyword.upper()
             if key not in seen and keep(key):
-                images.append(_image(copy.copy(card)))
+                images.append(_image(card))
                 if key not in COMMENTARY:
                     seen.add(key)
         return fits.Header.fromstring("".join(images))
@@ -180,12 +180,17 @@ def _storable(value: Any) -> Any:
 
 def _image(card: fits.Card) -> str:
     """Return the text of a card, repaired if need be; nothing if it is beyond repair."""
+    # Astropy gives up on a card with a tab in it, and shows its unverified text only in private.
+    raw = "" if getattr(card, "_modified", True) else getattr(card, "_image", None) or ""
+    if _NOT_PRINTABLE.search(raw):
+        card = fits.Card.fromstring(re.sub(r"[^ -~]", "?", re.sub(r"[\0-\x1f]", " ", raw)))
+    else:
+        card = copy.copy(card)
     try:
         card.verify("silentfix+exception")
-        image = str(card.image)
+        return str(card.image)
     except (fits.VerifyError, ValueError):
         return ""
-    return _NOT_PRINTABLE.sub(lambda match: "?" * len(match[0]), image)
 
 
 def _printable(text: str) -> str:

@@ -202,7 +202,7 @@ def _tangent_plane(sky: SkyCoord, middle: int) -> tuple[WCS, Array]:
 
 def _add_sip(wcs: WCS, terms: Array, relative: Array) -> None:
     terms[0, 0] = terms[1, 0] = terms[0, 1] = 0
-    shift = np.polynomial.polynomial.polyval2d(*relative.T, terms).T
+    shift = np.polynomial.polynomial.polyval2d(relative[:, 0], relative[:, 1], terms).T
     inverse = _polynomial_fit(relative + shift, -shift, len(terms) - 1)[0]
     parts = (terms[..., 0], terms[..., 1], inverse[..., 0], inverse[..., 1])
     wcs.sip = Sip(*map(np.ascontiguousarray, parts), wcs.wcs.crpix)

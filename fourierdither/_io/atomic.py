@@ -13,7 +13,12 @@ PathLike = str | os.PathLike[str]
 
 def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Raise now whatever would stop ``path`` from being written later."""
-    target = _destination(path)
+    target = destination(path)
+    try:
+        with suppress(FileNotFoundError, NotADirectoryError):
+            target.stat()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}.") from error
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder. Give the name of a file.")
     if target.exists():
@@ -35,7 +40,7 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
 def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield an unused path with the suffix of ``path``, and move it there if all goes well."""
     check_output(path, overwrite=overwrite)
-    target = _destination(path)
+    target = destination(path)
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
     try:
         yield temporary
@@ -50,9 +55,9 @@ def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _destination(path: PathLike) -> Path:
-    """Follow links, so that a link to a file stays one."""
-    return Path(os.path.realpath(Path(path).expanduser()))
+def destination(path: PathLike) -> Path:
+    """Return the file that writing to ``path`` changes: a link is followed, and stays a link."""
+    return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 ("~a.fits" is a name)
 
 
 def _move(temporary: Path, target: Path, overwrite: bool) -> None:

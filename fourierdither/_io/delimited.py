@@ -17,8 +17,8 @@ _BLANKS = " "
 _DELIMITERS = ("\t", ";", ",", "|", _BLANKS)
 _OTHER_NAMES = dict.fromkeys(("filename", "file name", "file_name", "files"), "file")
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]])?", re.S)
-# Empty cells, or the rule under a header.
-_NO_CONTENT = re.compile(r"""[\s,;|"'=:+-]*""")
+# Empty cells, the rule under a header, or the fence around a table pasted from Markdown.
+_NO_CONTENT = re.compile(r"""[\s,;|"'`=:+-]*""")
 _COMMENT_LINE = re.compile(r'\s*"?#')
 # A "#" that touches the next word, as in "field #2", is text.
 _LAST_COMMENT = re.compile(r'("[^"]*")|\s#(?:\s.*)?$')

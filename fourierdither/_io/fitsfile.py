@@ -13,17 +13,18 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
+from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
 from .._errors import FourierDitherWarning
 from .._headers import header_value
+from .._memory import total_memory
 
-Source = Path | fits.HDUList
+Source: TypeAlias = Path | fits.HDUList
 
 MAX_PIXELS = 2**31
 """Per HDU: 46,000 pixels squared, twenty times the largest detectors."""
@@ -92,13 +93,15 @@ def read_pixels(hdu: Any, source: Source) -> NDArray[Any]:
             f"{label(source)} claims an image of {_dimensions(shape)} pixels; "
             f"the limit is {MAX_PIXELS:,}."
         )
+    if 4 * math.prod(shape) > total_memory():
+        raise MemoryError(f"{label(source)}, of {_dimensions(shape)} pixels, exceeds the memory.")
     blank, zero = header_value(hdu.header, "BLANK"), header_value(hdu.header, "BZERO", 0)
     with damage_reported(source):
         pixels: NDArray[Any] = np.asarray(hdu.data).reshape(shape)
         if pixels.dtype.kind == "u" and isinstance(blank, int):
             # Astropy applies BLANK to all integers but these.
             return np.where(pixels == blank + zero, np.float32("nan"), pixels)
-        if isinstance(source, Path) and (pixels.dtype.isnative or _is_mapped(pixels)):
+        if isinstance(source, Path) and (pixels.dtype.isnative or is_mapped(pixels)):
             return pixels
         return pixels.astype(pixels.dtype.newbyteorder("="))
 
@@ -113,7 +116,7 @@ def _without_astropy_warnings() -> Iterator[None]:
     finally:
         for item in caught:
             if item.category is FourierDitherWarning or not issubclass(
-                item.category, AstropyUserWarning
+                item.category, AstropyWarning
             ):
                 warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
 
@@ -177,7 +180,8 @@ def _incompleteness(hdus: fits.HDUList, stream: IO[bytes], size: int) -> str | N
     return None
 
 
-def _is_mapped(pixels: Any) -> bool:
+def is_mapped(pixels: Any) -> bool:
+    """Tell whether an array is a view of its file, and so takes no memory of its own."""
     while isinstance(pixels, np.ndarray):
         pixels = pixels.base
     return isinstance(pixels, mmap.mmap)

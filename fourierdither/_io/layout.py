@@ -76,10 +76,11 @@ def select_chip(hdus: fits.HDUList, chips: list[Chip], hdu: HduKey | None, name:
         raise ValueError(f"{name} has {len(chips)} chips, which are combined apart.{_offer(chips)}")
     wanted = _normalised(hdu)
     for chip in chips:
-        if wanted == chip.key:
+        if wanted in (chip.key, chip.key[0]):
             return chip
     for index, candidate in enumerate(hdus):
-        if wanted in (index, index - len(hdus), _key(candidate)) and image_shape(candidate):
+        aliases = (index, index - len(hdus), _key(candidate), _name(candidate))
+        if wanted in aliases and image_shape(candidate):
             within = [chip for chip in chips if chip.index == index]
             if len(within) > 1:
                 return select_chip(hdus, within, None, name)
@@ -121,13 +122,13 @@ def chip_header(hdus: fits.HDUList, chip: Chip) -> fits.Header:
     return header
 
 
-def _normalised(hdu: Any) -> int | tuple[str, int]:
+def _normalised(hdu: Any) -> HduKey:
     if isinstance(hdu, numbers.Integral):
         return int(hdu)
     if isinstance(hdu, str):
         name, _, version = (part.strip() for part in hdu.partition(","))
         if version.isdecimal() or not version:
-            return name.upper(), int(version or 1)
+            return (name.upper(), int(version)) if version else name.upper()
     elif isinstance(hdu, tuple | list) and len(hdu) == 2 and isinstance(hdu[1], numbers.Integral):
         return str(hdu[0]).strip().upper(), int(hdu[1])
     raise ValueError(f'hdu must be a number, a name or a pair such as ("SCI", 2), not {hdu!r}.')

@@ -18,6 +18,7 @@ from .instruments import Instrument
 from .layout import ERROR_EXTENSIONS, FLAG_EXTENSIONS, Chip, extensions_of, find_chips
 from .sources import find_companion, path_of, split_name
 
+_FULL_SCALE = 2**16 - 1  # of a 16-bit converter: such a pixel is saturated
 _STATED_KINDS = {
     kind.__name__: kind for kind in (StdDevUncertainty, VarianceUncertainty, InverseVariance)
 }
@@ -41,14 +42,17 @@ class ChipReader:
 
     def data_and_mask(self, good_flags: int) -> tuple[NDArray[Any], NDArray[np.bool_] | None]:
         """Return the pixels as floats, and which of them are bad, if anything says so."""
-        data = _chip_pixels(self.hdus, self.chip, self.source)
-        bad = ~np.isfinite(data) if data.dtype.kind == "f" else _at_full_scale(data)
+        unsigned_16 = _is_unsigned_16(self.hdus[self.chip.index].header)
+        data = _as_float(_chip_pixels(self.hdus, self.chip, self.source))
+        bad = ~np.isfinite(data)
+        if unsigned_16:
+            bad |= data == _FULL_SCALE
         flags = self._flags()
         for array in flags:
             bad |= _flagged(array, good_flags)
         if not flags and self.instrument.has_flags and self.chip in self.chips:
             self._warn_of_no_flags()
-        return _as_float(data), (bad if flags or bad.any() else None)
+        return data, (bad if flags or bad.any() else None)
 
     def errors(self) -> tuple[type[NDUncertainty], NDArray[Any]] | None:
         """Return the kind of the errors and their array, if there is one."""
@@ -132,11 +136,8 @@ def _as_float(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.dtype.kind == "f" else array.astype(np.result_type(array, np.float32))
 
 
-def _at_full_scale(data: NDArray[Any]) -> NDArray[np.bool_]:
-    """Find the pixels at the top of a 16-bit converter's range, which are saturated."""
-    if data.dtype != np.uint16:
-        return np.zeros(data.shape, dtype=bool)
-    return np.asarray(data == np.iinfo(np.uint16).max)
+def _is_unsigned_16(header: fits.Header) -> bool:
+    return [header_value(header, key, 1) for key in ("BITPIX", "BZERO", "BSCALE")] == [16, 2**15, 1]
 
 
 def _flagged(flags: NDArray[Any], good_flags: int) -> NDArray[np.bool_]:

@@ -14,8 +14,9 @@ from astropy.nddata.bitmask import interpret_bit_flags
 
 from .._errors import warn
 from .._headers import FRAME_NAME, descriptive_header, escape, header_value, is_wcs_card
+from .._memory import total_memory
 from .consistency import matching_frames
-from .fitsfile import Source, damage_reported, label, open_fits
+from .fitsfile import Source, damage_reported, is_mapped, label, open_fits
 from .instruments import Instrument, identify
 from .layout import Chip, HduKey, chip_header, find_chips, select_chip
 from .noise import check_noise_arguments, detector_noise
@@ -102,6 +103,8 @@ def read_frames(
         with open_fits(item, may_map=index < _MOST_MAPPED_FILES) as hdus:
             frames += _frames_of(item, hdus, name, options)
         _check_count(len(frames), f"with {label(item)} there are")
+        if index == 0:
+            _check_memory(frames, len(sources), label(item))
     return matching_frames(frames)
 
 
@@ -210,3 +213,20 @@ def _check_cube(shape: tuple[int, ...], header: fits.Header, file: str) -> None:
 def _check_count(count: int, subject: str) -> None:
     if count > MAX_FRAMES:
         raise ValueError(f"{subject} {count:,} frames; the limit is {MAX_FRAMES:,}.")
+
+
+def _check_memory(first: list[CCDData], n_files: int, file: str) -> None:
+    """Refuse after one file what the system would end the process for after many."""
+    arrays = [
+        array
+        for frame in first
+        for array in (frame.data, frame.mask, getattr(frame.uncertainty, "array", None))
+        if array is not None
+    ]
+    unmapped_files = max(n_files - _MOST_MAPPED_FILES, 0)
+    needed = sum(a.nbytes * (unmapped_files if is_mapped(a) else n_files) for a in arrays)
+    if needed > total_memory():
+        raise MemoryError(
+            f"{n_files} files like {file} need {needed / 1e9:.1f} GB of memory, and there are "
+            f"{total_memory() / 1e9:.1f} GB. Combine fewer at a time, or cut out a part first."
+        )

@@ -133,16 +133,16 @@ def _listed(path: Path) -> Iterator[Path]:
     def is_file(name: str) -> bool:
         return any(_matches(name, folder) for folder in (path.parent, Path()))
 
-    lines = [line.strip() for line in decode_lines(read_bytes(path), path, is_file)]
+    lines = [line.strip() for line in decode_lines(read_bytes(path), path, is_file)[0]]
     entries = [(n, line) for n, line in enumerate(lines, 1) if line and not line.startswith("#")]
     if not entries:
         raise ValueError(f"the list {path} names no files.")
     for number, line in entries:
-        for match in locate(line, path, number):
+        for match in _locate(line, path, number):
             yield from _in_folder(match) if match.is_dir() else [match]
 
 
-def locate(entry: str, listing: Path, line: int) -> list[Path]:
+def _locate(entry: str, listing: Path, line: int) -> list[Path]:
     """Return the files that a line of a list means, beside the list or in the current folder."""
     bare = re.sub(r"\s+#.*", "", entry).strip("\"'")
     for name in (entry, bare, bare.replace("\\", "/")):

@@ -14,6 +14,7 @@ from astropy.io import fits
 from astropy.table.meta import YamlParseError, get_header_from_yaml
 from numpy.typing import NDArray
 
+from .._errors import warn
 from .delimited import column_name, find_heading, rows_under
 from .fitsfile import damage_reported, open_fits
 from .provenance import files_behind
@@ -61,10 +62,11 @@ def read_table(
     """
     path = Path(path).expanduser()
     content = read_bytes(path)
+    guessed = False
     if content.startswith(_FITS_STARTS):
         names, units, rows = _fits_cells(path, required)
     else:
-        lines = decode_lines(content, path, is_known or _exists_near(path))
+        lines, guessed = decode_lines(content, path, is_known or _exists_near(path))
         heading = find_heading(lines, required, path)
         names = heading.names
         units = dict(zip(names, heading.units, strict=True)) | _ecsv_units(lines, path)
@@ -79,6 +81,8 @@ def read_table(
     for name in required:
         if "" in table[name]:
             raise table.error(table[name].index(""), f"there is no value for {name}.")
+        if guessed:
+            _warn_of_guess(table, name)
     return table
 
 
@@ -106,6 +110,16 @@ def read_offsets(
 
 def _exists_near(path: Path) -> Callable[[str], bool]:
     return lambda name: any(os.path.lexists(folder / name) for folder in (path.parent, Path()))
+
+
+def _warn_of_guess(table: TextTable, column: str) -> None:
+    for place, cell in zip(table.places, table[column], strict=True):
+        if not cell.isascii():
+            warn(
+                f"{table.path} is not in UTF-8, and {column} in {place} was read as {cell!r}. "
+                "If that is wrong, save the table as UTF-8."
+            )
+            return
 
 
 def _fits_cells(
@@ -185,7 +199,7 @@ def _rows_of(
             raise ValueError(f"{table.path} lists files, but frame {number} has no file name.")
         row, *others = _best_rows(name, by_key[_loose(name)], files) or [-1]
         if row < 0:
-            raise ValueError(f"{table.path} has no row for {name}.")
+            raise ValueError(f"{table.path} has no row for {name}.{_stray(names, files, table)}")
         for other in others:
             if not np.array_equal(offsets[other], offsets[row]):
                 raise table.error(other, f"{name} has other offsets in {table.places[row]}.")
@@ -193,6 +207,15 @@ def _rows_of(
             raise table.error(row, f"{files[row]} could be {owners[row]} or {name}.")
         chosen.append(row)
     return chosen
+
+
+def _stray(names: Sequence[str | None], files: list[str], table: TextTable) -> str:
+    """Point at a row that belongs to no frame, as it may be misspelt."""
+    keys = {_loose(name) for name in names if name}
+    for place, file in zip(table.places, files, strict=True):
+        if _loose(file) not in keys:
+            return f" {place.capitalize()} names {file!r}, which is not among the frames."
+    return ""
 
 
 def _best_rows(name: str, rows: list[int], files: list[str]) -> list[int]:

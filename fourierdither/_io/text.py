@@ -21,7 +21,7 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "cp950", "latin-1"),
 )
 _LARGEST = 64 * 2**20  # bytes; a thousand times a table of the most frames that can be read
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a")) | {ord("\N{NO-BREAK SPACE}"): " "}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -37,26 +37,29 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def decode_lines(content: bytes, path: Path, is_known: Callable[[str], bool]) -> list[str]:
-    """Return the lines of a text.
+def decode_lines(
+    content: bytes, path: Path, is_known: Callable[[str], bool]
+) -> tuple[list[str], bool]:
+    """Return the lines of a text, and whether its encoding is a mere guess.
 
     A file does not say which legacy code page it is in. The one is taken under which most of
     the fields with other than ASCII letters are names that ``is_known`` recognises.
     """
     try:
-        text = content.decode(_unicode_encoding(content))
+        text, guessed = content.decode(_unicode_encoding(content)), False
     except UnicodeDecodeError:
-        readings = [content.decode(page, errors="replace") for page in _CODE_PAGES]
-        text = max(readings, key=lambda reading: sum(map(is_known, _foreign_fields(reading))))
+        scores = {text: sum(map(is_known, _foreign_fields(text))) for text in _readings(content)}
+        text = max(scores, key=scores.__getitem__)
+        guessed = scores[text] == 0
     text = text.translate(_INVISIBLE)
     if _CONTROL.search(text):
         raise ValueError(f"{path} is not a text file. Save it as CSV or as plain text.")
-    return re.split(r"\r\n|\r|\n", text)
+    return re.split(r"\r\n|\r|\n", text), guessed
 
 
 def canonical(name: str) -> str:
     """Spell accents one way: macOS stores as two characters what people type as one."""
-    return unicodedata.normalize("NFC", name)
+    return unicodedata.normalize("NFC", name.translate(_INVISIBLE))
 
 
 def _unicode_encoding(content: bytes) -> str:
@@ -68,6 +71,16 @@ def _unicode_encoding(content: bytes) -> str:
     if max(even, odd) > len(content) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def _readings(content: bytes) -> list[str]:
+    """Return the text under each encoding that it could be in, the likeliest first."""
+    readings = [content.decode(page, errors="replace") for page in _CODE_PAGES]
+    damaged = content.decode(_unicode_encoding(content), errors="replace")
+    strays = damaged.count("\N{REPLACEMENT CHARACTER}")
+    if sum(not letter.isascii() for letter in damaged) > 2 * strays:
+        return [damaged, *readings]
+    return readings
 
 
 def _foreign_fields(text: str) -> set[str]:

@@ -47,6 +47,8 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList, name: str) -> WCS | None:
         with warnings.catch_warnings(action="ignore", category=AstropyWarning):
             wcs = WCS(cards, hdus)
             wcs.wcs.set()
+        if np.linalg.matrix_rank(wcs.wcs.get_pc()) < wcs.naxis:
+            raise ValueError("its matrix is singular")
     except (ValueError, KeyError, TypeError, MemoryError) as error:
         # wcslib's last line has the cause; astropy raises MemoryError for some bad distortions.
         cause = str(error).strip().rpartition("\n")[2].rstrip(".")
@@ -92,7 +94,7 @@ def _lacks_tables(cards: fits.Header, hdus: fits.HDUList) -> bool:
 def _repair(cards: fits.Header) -> None:
     """Rewrite what wcslib would pass over in silence, such as a number in quotes."""
     for key in list(cards):
-        value = cards[key]
+        value = header_value(cards, key)
         if _NUMERIC.fullmatch(key):
             try:
                 number = float(str(value).upper().replace("D", "E"))

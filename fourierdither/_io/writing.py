@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._headers import FRAME_NAME, descriptive_header, frame_name, header_value
 from .._superimage import input_names
-from .atomic import atomic_path, check_output
+from .atomic import atomic_path, check_output, destination
 from .fitsfile import open_fits
 from .provenance import files_behind
 from .wcs_cards import wcs_for_file
@@ -74,7 +74,7 @@ def _protect_inputs(superimage: CCDData, path: str | os.PathLike[str], overwrite
         names = [own]
     check_output(path, overwrite=overwrite, inputs=files_behind(names))
     # Frames that another process or another reader opened are known by their names alone.
-    target = Path(path).expanduser().resolve()
+    target = destination(path)
     files = {Path(re.sub(r"(\[[^][]*\])+$", "", name)).name for name in names}
     if target.exists() and target.name in files and not _is_superimage(target):
         raise FileExistsError(f"cannot write {path}: it is an input. Choose another name.")
