@@ -8,6 +8,7 @@ import io
 import lzma
 import math
 import mmap
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -29,6 +30,7 @@ Source: TypeAlias = Path | fits.HDUList
 MAX_PIXELS = 2**31
 """Per HDU: 46,000 pixels squared, twenty times the largest detectors."""
 
+_MOST_AXES = 999  # in the FITS standard
 # Below this many bytes, reading a file costs too little to be worth a mapping's open descriptor.
 _SMALLEST_MAPPED = 32 * 2**20
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -54,6 +56,7 @@ def open_fits(source: Source, *, may_map: bool = False) -> Iterator[fits.HDUList
             stream.seek(0)
             mapped = may_map and size >= _SMALLEST_MAPPED and not isinstance(stream, io.BytesIO)
             with damage_reported(source):
+                _check_axes(stream, 0)
                 hdus = stack.enter_context(fits.open(stream, memmap=None if mapped else False))
                 problem = _incompleteness(hdus, stream, size)
             if problem:
@@ -173,11 +176,21 @@ def _incompleteness(hdus: fits.HDUList, stream: IO[bytes], size: int) -> str | N
                 f"is truncated, or its header is wrong: HDU {index} claims {claim}, "
                 f"and the file ends {max(size - place['datLoc'], 0):,} bytes into them."
             )
+        _check_axes(stream, end)
     stream.seek(end)
     rest = stream.read(8)
     if rest and b"XTENSION".startswith(rest):
         return f"is damaged or truncated in the header of HDU {len(hdus)}."
     return None
+
+
+def _check_axes(stream: IO[bytes], start: int) -> None:
+    """Look at NAXIS before astropy does, which would go through a billion axes one by one."""
+    stream.seek(start + 2 * fits.Card.length)
+    stated = re.match(rb"NAXIS   = *(\d{4,})", stream.read(fits.Card.length))
+    stream.seek(start)
+    if stated and int(stated[1]) > _MOST_AXES:
+        raise ValueError(f"a header claims {int(stated[1]):,} axes.")
 
 
 def is_mapped(pixels: Any) -> bool:

@@ -35,6 +35,8 @@ class Instrument:
     true_gains: Mapping[float, float] = field(default_factory=dict)
     """For values of that card that only name a setting."""
     planes_are_chips: bool = False
+    noise_floor_key: str | None = None
+    """The card with the read noise, if the pipeline writes an error of zero for negative pixels."""
 
 
 # Hubble's pipeline also accepts 256 on CCDs, but a saturated pixel is no linear measurement.
@@ -66,7 +68,9 @@ INSTRUMENTS = (
         has_flags=False,
         companions={"bcd": Companions("bunc", "bimsk"), "cbcd": Companions("cbunc", "bimsk")},
     ),
-    Instrument({"INSTRU": "LOR"}, unit="DN", has_flags=False, gain_key="CCDGAIN"),
+    Instrument(
+        {"INSTRU": "LOR"}, unit="DN", has_flags=False, gain_key="CCDGAIN", noise_floor_key="RDNOISE"
+    ),
     Instrument({}, has_flags=False),
 )
 

@@ -96,10 +96,10 @@ def extensions_of(
         return []
     starts = sorted({other.index for other in chips})
     named = [(index, hdu) for index, hdu in enumerate(hdus) if _name(hdu) in names]
-    if len(starts) == 1 and len({hdu.ver for _, hdu in named}) == 1:
+    if len(starts) == 1 and len({_version(hdu) for _, hdu in named}) == 1:
         return [hdu for index, hdu in named if index != chip.index]
-    if len({hdus[index].ver for index in starts}) == len(starts):
-        return [hdu for _, hdu in named if hdu.ver == hdus[chip.index].ver]
+    if len({_version(hdus[index]) for index in starts}) == len(starts):
+        return [hdu for _, hdu in named if _version(hdu) == _version(hdus[chip.index])]
     end = min((start for start in starts if start > chip.index), default=len(hdus))
     return [hdu for index, hdu in named if chip.index < index < end]
 
@@ -142,8 +142,14 @@ def _offer(chips: list[Chip]) -> str:
 
 
 def _name(hdu: Any) -> str:
-    return str(hdu.name).strip().upper()
+    default = "PRIMARY" if isinstance(hdu, fits.PrimaryHDU) else ""
+    return str(header_value(hdu.header, "EXTNAME", default)).strip().upper()
 
 
 def _key(hdu: Any) -> tuple[str, int]:
-    return _name(hdu), header_value(hdu.header, "EXTVER", 1)
+    return _name(hdu), _version(hdu)
+
+
+def _version(hdu: Any) -> int:
+    version = header_value(hdu.header, "EXTVER")
+    return int(version) if isinstance(version, int | float) else 1

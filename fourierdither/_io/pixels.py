@@ -68,7 +68,12 @@ class ChipReader:
         if not array.any():
             warn(f"the errors in {label(self.source)} are all zero, so it is read without them.")
             return None
-        return kind, _as_float(array)
+        return kind, self._with_noise_floor(_as_float(array))
+
+    def _with_noise_floor(self, errors: NDArray[Any]) -> NDArray[Any]:
+        key = self.instrument.noise_floor_key
+        floor = header_value(self.hdus[0].header, key) if key else None
+        return np.where(errors == 0, floor, errors) if isinstance(floor, int | float) else errors
 
     def _flags(self) -> list[NDArray[Any]]:
         hdus = extensions_of(self.hdus, self.chips, self.chip, FLAG_EXTENSIONS)

@@ -19,6 +19,7 @@ EXACT_WCS = "EXACTWCS"
 
 # In output pixels; a lower order than the highest will do if it is this good.
 _SIP_TOLERANCE = 0.005
+_HIGHEST_ORDER = 99  # of SIP: far beyond its convention, yet quick for astropy to loop over
 _FURTHER_AXIS_OR_ALTERNATE = re.compile(
     r"WCSAXES|WCSDIM|C[A-Z]{4}([3-9]|\d[A-Z])|(CD|PC|PV|PS)([3-9]_\d+|\d_\d+[A-Z])"
     r"|(CD|PC)\d_[3-9]|(CD|PC)(00[3-9]00\d|00\d00[3-9])"
@@ -34,8 +35,10 @@ _LINEAR = ("CRPIX1", "CRPIX2", "CRVAL1", "CRVAL2", "CD1_1", "CD1_2", "CD2_1", "C
 
 def read_wcs(header: fits.Header, hdus: fits.HDUList, name: str) -> WCS | None:
     """Return the celestial WCS of a header's first two axes, with its lookup tables."""
-    if EXACT_WCS in hdus and hdus[EXACT_WCS].header.get("FDWCSSUM") == _linear_checksum(header):
-        header = hdus[EXACT_WCS].header
+    checksum = _linear_checksum(header)
+    header = next(
+        (h.header for h in hdus if header_value(h.header, "FDWCSSUM") == checksum), header
+    )
     cards = select_cards(header, _describes_image_axes)
     if not any(map(_SCALE.fullmatch, cards)):
         return None
@@ -49,8 +52,8 @@ def read_wcs(header: fits.Header, hdus: fits.HDUList, name: str) -> WCS | None:
             wcs.wcs.set()
         if np.linalg.matrix_rank(wcs.wcs.get_pc()) < wcs.naxis:
             raise ValueError("its matrix is singular")
-    except (ValueError, KeyError, TypeError, MemoryError) as error:
-        # wcslib's last line has the cause; astropy raises MemoryError for some bad distortions.
+    except Exception as error:  # bad cards raise anything from AttributeError to MemoryError
+        # Of wcslib's message, the last line has the cause.
         cause = str(error).strip().rpartition("\n")[2].rstrip(".")
         warn(f"{name} is read without its WCS, which is not valid: {cause}.")
         return None
@@ -68,7 +71,7 @@ def wcs_for_file(wcs: WCS, shape: tuple[int, ...]) -> tuple[fits.Header, list[fi
     checksum = _linear_checksum(fits.Header.fromstring(cards.tostring()))
     primary, *tables = wcs.to_fits(relax=True)
     # FITS allows WCS cards only for axes that an HDU has, so this one has a pixel.
-    exact = fits.ImageHDU(np.zeros((1, 1), np.uint8), primary.header, name=EXACT_WCS)
+    exact = fits.ImageHDU(np.zeros((1, 1), np.uint8), _without_records(primary.header), EXACT_WCS)
     exact.header["FDWCSSUM"] = (checksum, "of the primary WCS that this one refines")
     for table in tables:
         table.data = table.data.copy()  # astropy swaps bytes in place as it writes
@@ -84,10 +87,11 @@ def _describes_image_axes(key: str) -> bool:
 
 def _lacks_tables(cards: fits.Header, hdus: fits.HDUList) -> bool:
     def is_lookup(key: str) -> bool:
-        return any(str(cards.get(f"{key}{axis}")).upper() == "LOOKUP" for axis in (1, 2))
+        return any(str(header_value(cards, f"{key}{axis}")).upper() == "LOOKUP" for axis in (1, 2))
 
-    return (is_lookup("CPDIS") and "WCSDVARR" not in hdus) or (
-        (is_lookup("D2IMDIS") or "AXISCORR" in cards) and "D2IMARR" not in hdus
+    names = {header_value(hdu.header, "EXTNAME") for hdu in hdus}
+    return (is_lookup("CPDIS") and "WCSDVARR" not in names) or (
+        (is_lookup("D2IMDIS") or "AXISCORR" in cards) and "D2IMARR" not in names
     )
 
 
@@ -103,6 +107,8 @@ def _repair(cards: fits.Header) -> None:
             if isinstance(value, str) or "D" in cards.cards[key].image[10:].partition("/")[0]:
                 del cards[key]
                 cards[key] = number
+        elif key.endswith("_ORDER") and value not in range(_HIGHEST_ORDER + 1):
+            raise ValueError(f"{key} is {value!r}")
         elif key in ("EQUINOX", "EPOCH") and isinstance(value, str):
             year = re.fullmatch(r"[JB]?(\d{4}(\.\d*)?)", value.strip())
             cards[key] = float(year[1]) if year else None
@@ -120,6 +126,18 @@ def _cards_of(wcs: WCS) -> fits.Header:
             cards.insert("CDELT1", (f"CD{i}_{j}", value, "coordinate transformation matrix"))
         del cards["CDELT1"], cards["CDELT2"]
     return cards
+
+
+def _without_records(header: fits.Header) -> fits.Header:
+    """Give each field of a record such as DP1 a keyword: fitsverify objects to the repeats."""
+    return fits.Header(
+        [
+            fits.Card.fromstring(f"HIERARCH {card.keyword} = {int(card.value)}")
+            if card.field_specifier
+            else card
+            for card in header.cards
+        ]
+    )
 
 
 def _linear_checksum(header: fits.Header) -> int:

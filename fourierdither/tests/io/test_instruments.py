@@ -119,6 +119,16 @@ def test_missing_flags_are_noticed(tmp_path):
         read_frames(write(tmp_path / "a_flt.fits", *imset()[:2], INSTRUME="ACS"))
 
 
+def test_lorri(tmp_path):
+    errors = pixels()
+    errors[0, 0] = 0
+    hdus = image("LORRI Error image", errors), image("LORRI Quality flag image", each_flag("u2"))
+    path = write(tmp_path / "a.fit", *hdus, data=pixels(), INSTRU="lor", RDNOISE=1.5)
+    (frame,) = read_frames(path)
+    assert (frame.unit, accepted_bits(frame)) == (u.DN, set())
+    assert frame.uncertainty.array[0, :2].tolist() == [1.5, errors[0, 1]]
+
+
 def test_wfpc2_with_its_flag_file(tmp_path):
     chips = [image("SCI", pixels(), n, DETECTOR=n) for n in (1, 2, 3, 4)]
     write(tmp_path / "u1_c0m.fits", *chips, INSTRUME="WFPC2", ATODGAIN=15.0)
@@ -207,7 +217,9 @@ def test_real_files(real_data, name, hdu, index, unit, seconds):
 def test_real_lorri_errors_and_flags(real_data):
     path = sorted((real_data / "lorri_proxima").iterdir())[0]
     (frame,) = read_frames(path)
-    assert_array_equal(frame.uncertainty.array, fits.getdata(path, 1))
+    errors = fits.getdata(path, 1)
+    assert_array_equal(frame.uncertainty.array[errors > 0], errors[errors > 0])
+    assert_allclose(frame.uncertainty.array[errors == 0], errors[errors > 0].min(), rtol=0.03)
     assert_array_equal(frame.mask, fits.getdata(path, 2) != 0)
 
 

@@ -127,6 +127,8 @@ def test_nonstandard_cards(tmp_path):
     [
         ({"CRVAL1": "12h30m"}, "CRVAL1 is '12h30m'"),
         ({"CTYPE2": "DEC--XYZ"}, "not valid"),
+        (CARDS["SIP"] | {"CTYPE2": 3}, "not valid"),
+        (CARDS["SIP"] | {"A_ORDER": 10**8}, "A_ORDER"),
         ({"CD1_2": 1.0, "CD1_1": 1.0, "CD2_1": 1.0, "CD2_2": 1.0}, "not valid"),
     ],
 )
@@ -214,6 +216,7 @@ def resized(content, key, value):
         (lambda content: gzip.compress(content[: 2 * 2880 + 100]), "truncated"),
         (lambda content: resized(content, "NAXIS1", 10**12), "truncated"),
         (lambda content: resized(content, "NAXIS1", 10**19), "truncated"),
+        (lambda content: resized(content, "NAXIS", 10**9), "1,000,000,000 axes"),
         (lambda content: resized(content, "NAXIS1", -120), "truncated"),
         (lambda content: resized(content, "NAXIS2", "'many'"), "truncated"),
     ],

@@ -9,6 +9,7 @@ import pytest
 from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, StdDevUncertainty, VarianceUncertainty
+from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fourierdither import read_frames, write_superimage
@@ -28,7 +29,7 @@ def assert_verified(path):
     if shutil.which("fitsverify") is None:
         pytest.skip("fitsverify is not installed")
     report = subprocess.run(["fitsverify", path], capture_output=True, text=True, check=False)
-    assert " and 0 error(s)" in report.stdout, report.stderr
+    assert " 0 warning(s) and 0 error(s)" in report.stdout, report.stdout + report.stderr
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -44,6 +45,14 @@ def test_round_trip(tmp_path, kind):
         assert (back.unit, back.meta["FDORIGX"]) == (u.electron, 7)
         assert largest_error(back.wcs, back.shape, example_wcs(kind), (3, 2), (7, 11)) < limit
     assert_verified(tmp_path / "s.fits")
+
+
+def test_astropy_reads_the_exact_wcs(tmp_path):
+    written = superimage("tables")
+    write_superimage(written, tmp_path / "s.fits")
+    with fits.open(tmp_path / "s.fits") as hdus:
+        exact = WCS(hdus["EXACTWCS"].header, hdus)
+    assert largest_error(exact, written.shape, written.wcs) < 1e-5
 
 
 def test_the_stated_error_of_the_polynomial_holds(tmp_path):
