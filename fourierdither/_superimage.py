@@ -23,7 +23,8 @@ FORMAT_VERSION = 1
 
 _OUR_CARD = re.compile(
     r"FD(FORMAT|VERS|METHOD|SUB[XY]|ORIG[XY]|SIZE[XY]|OFFSRC|REF|NINPUT|NUSED|FLUX|THRESH"
-    r"|ETAF|NOISE|COND|ALIAS|SIPERR|WIENER|ZOOM[XY]|(IN|OK|DX|DY|WT|SC|BG|RJ)\d{4,})"
+    r"|ETAF|NOISE|COND|ALIAS|SIPERR|WIENER|ZOOM[XY]|RECIPE|DEMO"
+    r"|(IN|OK|DX|DY|WT|SC|BG|RJ)\d{4,})"
 )
 # Statements about the reference's own file, pixel values or extent.
 _STALE_CARD = re.compile(

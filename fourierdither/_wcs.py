@@ -22,6 +22,7 @@ _TOLERANCE = 1e-3
 _TABLES = {"cpdis1": 0, "cpdis2": 1, "det2im1": 0, "det2im2": 1}
 _SIP_ORDERS = (1, 3, 5, 7, 9)  # 9 is the highest that the SIP convention allows
 _FIT_POINTS = 65  # per axis; Hubble's lookup tables have as many nodes along a chip
+_REWEIGHTINGS = 12  # the largest residual falls by only a few percent after so many
 
 
 def has_lookup_tables(wcs: WCS) -> bool:
@@ -177,6 +178,8 @@ def _fit(pixels: Array, sky: SkyCoord, tolerance: float) -> tuple[WCS, float]:
         terms, error = _polynomial_fit(relative, undistorted, order)
         if error <= tolerance:
             break
+    else:
+        terms, error = _polynomial_fit(relative, undistorted, order, _REWEIGHTINGS)
     # SIP has no constant or linear terms: they go into the tangent point and the matrix.
     slope = np.column_stack([terms[1, 0], terms[0, 1]])
     wcs.wcs.crval = wcs.wcs_pix2world([matrix @ terms[0, 0]], 1)[0]
@@ -208,14 +211,23 @@ def _add_sip(wcs: WCS, terms: Array, relative: Array) -> None:
     wcs.wcs.ctype = [f"{name}-SIP" for name in wcs.wcs.ctype]
 
 
-def _polynomial_fit(points: Array, values: Array, order: int) -> tuple[Array, float]:
-    """Fit ``values = sum(terms[p, q] x**p y**q)``; return the terms and the largest residual."""
+def _polynomial_fit(
+    points: Array, values: Array, order: int, reweightings: int = 0
+) -> tuple[Array, float]:
+    """Fit ``values = sum(terms[p, q] x**p y**q)``; return the terms and the largest residual.
+
+    Reweighting by the residuals (Lawson's method) lowers the largest at the cost of the rms.
+    """
     p, q = np.nonzero(np.add.outer(np.arange(order + 1), np.arange(order + 1)) <= order)
     scale = np.abs(points).max(axis=0)
     x, y = (np.vander(axis, order + 1, increasing=True) for axis in (points / scale).T)
     design = x[:, p] * y[:, q]
-    solution = np.linalg.lstsq(design, values, rcond=None)[0]
-    residuals = np.hypot(*(design @ solution - values).T)
+    weights = np.ones(len(points))
+    for _ in range(reweightings + 1):
+        weighted = design.T * weights
+        solution = np.linalg.solve(weighted @ design, weighted @ values)
+        residuals = np.hypot(*(design @ solution - values).T)
+        weights = weights * (residuals + residuals.mean()) / (residuals.max() or 1)
     terms = np.zeros((order + 1, order + 1, 2))
     terms[p, q] = solution / (scale[0] ** p * scale[1] ** q)[:, np.newaxis]
     return terms, float(residuals.max())
