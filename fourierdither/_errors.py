@@ -1,5 +1,6 @@
 """The package's exceptions and its warning."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -39,4 +40,5 @@ def warn(message: str) -> None:
 
 
 def _is_ours(filename: str) -> bool:
-    return filename.startswith(_PACKAGE) and not filename.startswith(_TESTS)
+    inside = filename.startswith(_PACKAGE) and not filename.startswith(_TESTS)
+    return inside or filename == contextlib.__file__  # it wraps our decorated methods

@@ -62,10 +62,16 @@ class Block:
 
     @cached_property
     def contrast(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-        """The range of the scene within one pixel of each place, and within two."""
+        """The range of the rough scene within one pixel of each place, and within two."""
         high, low = spread(self.scene, np.fmax), spread(self.scene, np.fmin)
         near, far = high - low, spread(high, np.fmax) - spread(low, np.fmin)
         return np.nan_to_num(near, copy=False), np.nan_to_num(far, copy=False)
+
+    @cached_property
+    def overshoot(self) -> NDArray[np.float32]:
+        """How far the highest good pixel at each place lies above the rough scene."""
+        highest = np.where(self.bad, -np.inf, self.data).max(axis=0)
+        return np.fmax(highest - self.scene, 0)
 
 
 def consensus(cube: NDArray[Any], bad: NDArray[np.bool_]) -> NDArray[Any]:

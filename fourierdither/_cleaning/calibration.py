@@ -20,11 +20,15 @@ from .prediction import Forecaster
 MISMATCHES = np.geomspace(0.001, 0.256, 17)
 _GAINS = np.geomspace(1e-3, 3, 15)  # in sigmas of the sky
 # Sources are taken from at most this many blocks of this size, the richest of those surveyed.
-_BLOCKS, _SIZE, _SURVEYED = 4, 128, 64
+_BLOCKS, _SIZE = 3, 128
+# The richness of about ten bright stars; a survey that has enough such blocks looks no further.
+_RICH = 2500.0
+_GOLDEN = (5**0.5 - 1) / 2
 _SOURCES = 40
 _LEAST_CONTRAST = 20.0  # sigmas; fainter sources tell nothing of their shape
 # Residuals are scored as Student's t of this many degrees, so that a missed hit weighs little.
-_DEGREES = 5
+# With few sources a star's core would be written off in the same way, so the degrees rise.
+_DEGREES = 4
 # Stated variances are trusted unless blank sky scatters by this factor more.
 _NOISE_TOLERANCE = 1.15
 _THRESHOLD = 5.0
@@ -41,8 +45,13 @@ def richest_blocks(stack: Stack, noise: NDArray[Any], boxes: Sequence[Box], coun
         # The root keeps one bright star from outweighing many.
         return float(np.sqrt(np.maximum(contrast - _LEAST_CONTRAST / 2, 0)).sum())
 
-    order = np.argsort(runner.map(richness, boxes, "Finding sources"), kind="stable")
-    return [boxes[index] for index in order[: -count - 1 : -1]]
+    # In a scattered order, so that a survey that stops early still spans the field.
+    order = np.argsort(np.arange(len(boxes)) * _GOLDEN % 1, kind="stable")
+    found: list[float] = []
+    while len(found) < len(boxes) and np.sum(np.array(found) > _RICH) < count:
+        batch = order[len(found) : len(found) + 4 * count]
+        found += runner.map(richness, [boxes[index] for index in batch], "Finding sources")
+    return [boxes[order[index]] for index in np.argsort(found, kind="stable")[: -count - 1 : -1]]
 
 
 def calibrate(stack: Stack, noise: NDArray[Any], runner: Runner) -> SceneModel:
@@ -65,8 +74,13 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     if not trials:
         return model
 
+    degrees = _DEGREES * (1 + 100 / sum(map(len, sources)))
+
     def loss(candidate: SceneModel) -> float:
-        return sum(_loss(Forecaster(block, candidate), *rest) for block, *rest in trials)
+        return sum(
+            _loss(*_differences(Forecaster(block, candidate), places, absent), degrees)
+            for block, places, absent in trials
+        )
 
     def best(name: str, values: Sequence[Any], stride: int) -> tuple[SceneModel, float]:
         """Try every ``stride``-th value, and then those around the best."""
@@ -137,7 +151,6 @@ def _differences(
     return (data - prediction.value)[~absent], (prediction.variance + own)[~absent]
 
 
-def _loss(forecaster: Forecaster, places: NDArray[np.intp], missing: NDArray[np.bool_]) -> float:
-    difference, variance = _differences(forecaster, places, missing)
-    surprise = (_DEGREES + 1) * np.log1p(difference**2 / (_DEGREES * variance))
+def _loss(difference: NDArray[Any], variance: NDArray[Any], degrees: float) -> float:
+    surprise = (degrees + 1) * np.log1p(difference**2 / (degrees * variance))
     return float(np.sum(np.log(variance) + surprise))

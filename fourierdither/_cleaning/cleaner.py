@@ -14,7 +14,7 @@ from .._algebra.kernel import HALF_WIDTH
 from .._algebra.parallel import Runner
 from .._algebra.stack import Fills, Frame, Stack
 from .._errors import warn
-from .blocks import Block, frame_groups, frame_noise, plan_blocks, read_block
+from .blocks import Block, frame_groups, frame_noise, plan_blocks, read_block, spread
 from .calibration import calibrate
 from .filling import OVERLAP, fill_block
 from .model import SceneModel
@@ -25,10 +25,10 @@ from .prediction import Forecaster
 _REACH = HALF_WIDTH + 3
 # Frames that differ on their sources by more than this share of the contrast do not belong
 # together; Hubble's breathing and jitter come to about half of it.
-_WORST_MISMATCH = 0.06
+_WORST_MISMATCH = 0.04
 # Sources count as rejected too often at this share of their pixels above the sky's share.
 _SOURCE_EXCESS = 0.03
-_SOURCE_CONTRAST = 20.0  # sigmas
+_SOURCE_CONTRAST = 30.0  # sigmas
 # No camera that this method suits has so many of its pixels hit.
 _MOST_REJECTED = 0.2
 
@@ -162,7 +162,9 @@ def _tally(forecaster: Forecaster, flagged: NDArray[np.bool_]) -> NDArray[np.int
     """Count each frame's good and flagged pixels, in all and on sources."""
     block = forecaster.block
     good = ~block.bad & block.inner(OVERLAP)
-    sources = forecaster.near_contrast**2 > _SOURCE_CONTRAST**2 * forecaster.quiet_noise
+    # Cores only: the wings hold many more pixels, and would hide what happens to the cores.
+    sources = block.scene - spread(spread(block.scene, np.fmin), np.fmin) > 0.25 * block.contrast[1]
+    sources &= forecaster.near_contrast**2 > _SOURCE_CONTRAST**2 * forecaster.quiet_noise
     cubes = (good, flagged, good & sources, flagged & sources)
     return np.array([[np.count_nonzero(plane) for plane in cube] for cube in cubes]).T
 

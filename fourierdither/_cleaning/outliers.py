@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .blocks import MARGIN, spread
-from .prediction import Forecaster, near
+from .prediction import STAR_OVERSHOOT, Forecaster, near
 
 # Next to a hit in the same frame, this share of the threshold is enough: tracks have faint wings.
 _WING = 0.55
@@ -23,8 +23,11 @@ _DIP_HANDICAP = 0.6
 _SUSPECT = 0.7
 # or wherever the scene's contrast, in sigmas, makes the rough scene useless.
 _STRUCTURED = 10.0
-# The most that a star's pixel exceeds the rough scene by, in units of the contrast, as a rule.
-_STAR_EXCESS = 1.0
+# The model fits a typical star. The worst sub-pixel phases miss by more, and cutting a star's core
+# does far more harm than leaving a weak hit on it. So the scene's share of the variance is raised,
+# and every pixel may differ by a share of the contrast.
+_CAUTION = 3.0
+_ALLOWANCE = 0.01
 _ROUNDS = 14
 # After this many releases a pixel that is flagged again stays flagged, so that the search ends.
 _RELEASES = 2
@@ -37,7 +40,7 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
     usable = ~block.bad & block.inner(MARGIN - _WINDOW_RADIUS)
     sigma = np.sqrt(forecaster.variance)
     excess = block.data - block.scene
-    flagged = ~block.bad & (excess > _SUSPECT * threshold * sigma + _STAR_EXCESS * block.contrast[1])
+    flagged = ~block.bad & (excess > _SUSPECT * threshold * sigma + STAR_OVERSHOOT * forecaster.near_contrast)
     watched = (np.abs(excess) > _SUSPECT * threshold * sigma) | spread(flagged, np.logical_or)
     structured = forecaster.near_contrast**2 > _STRUCTURED**2 * forecaster.quiet_noise
     watched = ((watched | structured) & usable).any(axis=0)
@@ -70,9 +73,9 @@ def _rescore(
     block, count = forecaster.block, len(scores)
     prediction = forecaster.predict(places, block.bad | flagged)
     data, own = (cube.reshape(count, -1)[:, places].T for cube in (block.data, forecaster.variance))
-    scores.reshape(count, -1)[:, places] = (
-        (data - prediction.value) / np.sqrt(prediction.variance + own)
-    ).T
+    allowance = (_ALLOWANCE * forecaster.near_contrast.ravel()[places, None]) ** 2
+    variance = own + prediction.noise_variance + _CAUTION * prediction.scene_variance + allowance
+    scores.reshape(count, -1)[:, places] = ((data - prediction.value) / np.sqrt(variance)).T
 
 
 def _worst(scores: NDArray[Any], candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:

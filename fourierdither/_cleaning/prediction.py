@@ -13,7 +13,7 @@ from .model import SceneModel, Sharpness
 from .predictor import Predictor
 
 # The scene's rms near a source, as a share of the source's contrast.
-_STRENGTH = 0.5
+_STRENGTH = 0.35
 # Noise alone gives the rough scene about this contrast, in sigmas; the least is what a source
 # hidden in the noise could have.
 _NOISE_CONTRAST = 2.5
@@ -22,6 +22,11 @@ _LEAST_CONTRAST = 1.0
 _QUIET = 6.0
 # An offset that is wrong by a pixel changes a sharp star by about this share of its contrast.
 _SLOPE = 0.5
+# How a source's say in the scene's strength fades with each pixel beyond the second. It is in
+# full view of the widest window at the third, and further out its rings are sharper than its core.
+_HALO = (0.7, 0.3, 0.4, 0.5)
+# A star's peak pixel exceeds the rough scene by at most this many times that scene's contrast.
+STAR_OVERSHOOT = 4.0
 # Places predicted at a time.
 _BATCH = 1024
 
@@ -58,11 +63,13 @@ class Forecaster:
             self.noise = noise * model.noise_factor + gain * np.maximum(block.data, 0)
         else:
             self.noise = np.maximum(block.variance * model.noise_factor, 1e-3 * noise)
-        near, far = block.contrast
         self.quiet_noise = np.nan_to_num(consensus(self.noise / noise, block.bad), nan=1.0)
         sigma = np.sqrt(self.quiet_noise)
-        self.contrast = np.maximum(far - _NOISE_CONTRAST * sigma, _LEAST_CONTRAST * sigma)
-        self.near_contrast = np.maximum(near - _NOISE_CONTRAST * sigma, 0)
+        self.near_contrast, far = (np.maximum(c - _NOISE_CONTRAST * sigma, 0) for c in block.contrast)
+        self.quiet = far < _QUIET * sigma
+        self.contrast = np.maximum(
+            np.where(self.quiet, far, _full_contrast(block, far)), _LEAST_CONTRAST * sigma
+        )
         self.mismatch = (np.hypot(model.mismatch, _SLOPE * block.drift).item() * self.near_contrast) ** 2
         self.variance = self.noise + self.mismatch
         """Each pixel's noise and mismatch together."""
@@ -72,7 +79,7 @@ class Forecaster:
         result = Prediction(*np.empty((4, len(places), len(self.block.data))))
         noise = (self.quiet_noise + self.mismatch).ravel()[places]
         contrast = self.contrast.ravel()[places]
-        quiet = contrast**2 < _QUIET**2 * self.quiet_noise.ravel()[places]
+        quiet = self.quiet.ravel()[places]
         wide = 3 if len(self.block.data) <= 6 else 2 if len(self.block.data) <= 30 else 1
         for radius, chosen in ((1, np.flatnonzero(quiet)), (wide, np.flatnonzero(~quiet))):
             for start in range(0, len(chosen), _BATCH):
@@ -114,6 +121,15 @@ class Forecaster:
         expected = np.maximum(expected, 0.5 * self.quiet_noise.ravel()[places, None]) * block.noise
         carried = ((weights * weights) @ (self.variance.take(window) * present)[:, :, None])[:, :, 0]
         return Prediction(value, filters.spread[index] * scene[:, None], carried, expected)
+
+
+def _full_contrast(block: Block, rough: NDArray[Any]) -> NDArray[Any]:
+    """Add the peaks that the rough scene shaves off, and the sources further away."""
+    peaks = np.minimum(block.overshoot, STAR_OVERSHOOT * rough)
+    contrast = rough + spread(spread(peaks, np.maximum), np.maximum)
+    for fade in _HALO:
+        contrast = np.maximum(contrast, fade * spread(contrast, np.maximum))
+    return contrast
 
 
 def near(places: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:

@@ -132,7 +132,7 @@ def centre_offset(sky: Sky, reference: Sky, centre: tuple[float, float]) -> NDAr
     return sky.locate(target, guess) - point
 
 
-def attitudes(sky: Sky, reference: Sky) -> list[Attitude]:
+def compare_grids(sky: Sky, reference: Sky) -> list[Attitude]:
     """Return a frame's attitude by two measures, the usual one first.
 
     The first compares the grids where each WCS is undistorted. Plate solvers put that point

@@ -10,25 +10,21 @@ import numpy as np
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
-from .._algebra.geometry import Box, OffsetField, common_box
+from .._algebra.geometry import Box, OffsetField
 from .._algebra.parallel import Runner
 from .._algebra.stack import Frame
 from .._errors import RegistrationError, warn
 from .._headers import header_value
-from .astrometry import Attitude, Sky, attitudes, centre_offset, is_celestial, offset_field
-from .refusals import fault, refuse
+from .layout import Layout, Request
+from .measurement import Measurement, measure
 
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked of the registration."""
-
-    offsets: str | NDArray[np.float64]
-    reference: int
-    box: Box
-    subsample: tuple[int, int]
-    max_rotation: float
-    drop: bool
+# Offsets known worse than this, in pixels, cost over 2% of a star's peak.
+_LIMITING = 0.03
+# The pixels overrule the WCS if they differ from it by this many errors, and by this many pixels.
+_DISAGREEMENT = 4.0
+_LEAST_CORRECTION = 0.002
+# Sources brighter or fainter than the reference's by this share need scaling.
+_UNEQUAL = 0.05
 
 
 @dataclass(frozen=True)
@@ -44,106 +40,88 @@ class Registration:
     region: Box
 
 
-class Layout:
-    """The frames that are still in use, and what their WCS say."""
-
-    def __init__(self, images: Sequence[NDData], frames: Sequence[Frame], request: Request) -> None:
-        self.frames, self.request = frames, request
-        self.used = list(range(len(frames)))
-        self.without_wcs = [f.label for f, i in zip(frames, images, strict=True) if not is_celestial(i.wcs)]
-        self.skies: list[Sky] = []
-        self.attitudes: dict[int, Attitude] = {}
-        if not self.without_wcs:
-            standard = images[request.reference].wcs
-            self.skies = [Sky(f.label, i.wcs, standard, f.box) for f, i in zip(frames, images, strict=True)]
-            self.attitudes = {n: self._attitude(sky) for n, sky in enumerate(self.skies)}
-
-    def _attitude(self, sky: Sky) -> Attitude:
-        reference = self.skies[self.request.reference]
-        if sky is reference:
-            return Attitude()
-        measures = attitudes(sky, reference)
-        passing = (a for a in measures if not fault(a, self.request.max_rotation, self.request.box))
-        return next(passing, measures[0])
-
-    def refuse(self) -> bool:
-        """Raise for frames at a wrong attitude, or drop them; return whether any was dropped."""
-        request = self.request
-        current = {n: self.attitudes[n] for n in self.used if n in self.attitudes}
-        labels = [frame.label for frame in self.frames]
-        dropped = refuse(labels, current, request.max_rotation, request.box, drop=request.drop)
-        self.used = [n for n in self.used if n not in dropped]
-        return bool(dropped)
-
-    def wcs_offsets(self) -> NDArray[np.float64]:
-        """Return the offsets that the WCS give the frames in use."""
-        if self.without_wcs:
-            raise RegistrationError(
-                f"offsets from the WCS need a celestial WCS in every frame, and these have none: "
-                f'{", ".join(self.without_wcs)}. Pass offsets="xcorr", or give the offsets.'
-            )
-        reference, centre = self.skies[self.request.reference], self.request.box.centre
-        return np.array(
-            [
-                np.zeros(2) if sky is reference else centre_offset(sky, reference, centre)
-                for sky in (self.skies[n] for n in self.used)
-            ]
-        )
-
-    def field(self, offsets: NDArray[Any]) -> OffsetField:
-        """Return the field for these offsets at the centre, with the WCS's distortion if any."""
-        box = self.request.box
-        field = OffsetField.constant(offsets, box)
-        common = self.region(field)
-        if not self.skies:
-            return field
-        skies, reference = [self.skies[n] for n in self.used], self.skies[self.request.reference]
-        return offset_field(skies, reference, offsets, box.centre, common)
-
-    def region(self, field: OffsetField) -> Box:
-        """Return the part of the requested box that all frames in use cover, or raise."""
-        box, subsample = self.request.box, self.request.subsample
-        frames = [self.frames[n] for n in self.used]
-        common = common_box(box, field, [frame.data.shape for frame in frames], subsample)
-        if not common.empty:
-            return common
-        offsets = field.at(*box.centre)
-        alone = [
-            n
-            for n, frame in enumerate(frames)
-            if common_box(box, field.select([n]), [frame.data.shape], subsample).empty
-        ]
-        n = alone[0] if alone else int(np.abs(offsets / box.shape[::-1]).max(axis=1).argmax())
-        raise RegistrationError(
-            f"the frames have no common overlap: {frames[n].label} is offset by "
-            f"({offsets[n, 0]:.1f}, {offsets[n, 1]:.1f}) px, and the region is {box.shape[1]} x "
-            f"{box.shape[0]} px. Leave that frame out, or check its WCS or offsets; mosaics need "
-            "drizzle or reproject."
-        )
-
-
 def register(
     images: Sequence[NDData], frames: Sequence[Frame], request: Request, runner: Runner
 ) -> Registration:
     """Find where the frames lie, and refuse those that are not translations of the reference."""
     layout = Layout(images, frames, request)
-    layout.refuse()
-    errors = np.nan
+    layout.refuse(layout.stated)
+    errors: Any = np.nan
     if not isinstance(request.offsets, str):
-        given = request.offsets[layout.used] - request.offsets[request.reference]
-        if not np.isfinite(given).all():
-            n = layout.used[np.flatnonzero(~np.isfinite(given).all(axis=1))[0]]
-            raise ValueError(f"the offsets of {frames[n].label} are not finite.")
-        field, source = layout.field(given), "given"
-    else:
+        field, source = layout.field(_given(layout, request.offsets)), "given"
+    elif request.offsets == "wcs":
         field, source = layout.field(layout.wcs_offsets()), "wcs"
+    else:
+        field, source, errors = _from_pixels(layout, runner)
     if source == "wcs":
         _warn_if_tracking(images, frames)
     used = np.isin(np.arange(len(frames)), layout.used)
     offsets, all_errors = np.full((2, len(frames), 2), np.nan)
     offsets[used], all_errors[used] = field.at(*request.box.centre), errors
-    rolls = [layout.attitudes[n].roll if n in layout.attitudes else np.nan for n in range(len(frames))]
-    return Registration(used, field, offsets, all_errors, np.array(rolls), source, layout.region(field))
+    rolls = np.full(len(frames), np.nan)
+    rolls[list(layout.attitudes)] = [attitude.roll for attitude in layout.attitudes.values()]
+    return Registration(used, field, offsets, all_errors, rolls, source, layout.region(field))
+
+
+def _given(layout: Layout, offsets: NDArray[Any]) -> NDArray[np.float64]:
+    for n in layout.used:
+        if not np.isfinite(offsets[n]).all():
+            raise ValueError(f"the offsets of {layout.frames[n].label} are not finite.")
+    return offsets[layout.used] - offsets[layout.request.reference]
+
+
+def _from_pixels(layout: Layout, runner: Runner) -> tuple[OffsetField, str, NDArray[np.float64]]:
+    trusts_wcs = layout.request.offsets == "auto" and bool(layout.skies)
+    while True:
+        # A frame that does not belong spoils the others' measures, so they are taken again.
+        found = measure(layout, runner, from_wcs=trusts_wcs)
+        if not layout.refuse(found.attitudes):
+            break
+    labels = [layout.frames[n].label for n in layout.used]
+    blind = ", ".join(label for label, ok in zip(labels, found.measured, strict=True) if not ok)
+    if blind and not trusts_wcs:
+        other = 'pass offsets="wcs"' if layout.skies else "give the frames a WCS"
+        raise RegistrationError(
+            f"no offset can be measured for {blind}: too little signal is shared with the "
+            "reference, or the step is over a third of the region. Choose a position and size "
+            f"around a source, give the offsets, or {other}."
+        )
+    if blind:
+        warn(
+            f"the pixels say too little to check the offsets of {blind}, so those of the WCS are "
+            'kept. Headers are often off by 0.1 px, which blurs stars; offsets="wcs" accepts that.'
+        )
+    _warn_of_limits(found, labels)
+    errors = np.where(found.measured[:, None], found.errors, np.nan)
+    if trusts_wcs:
+        header = layout.field(layout.wcs_offsets())
+        if not _overrules(found, header, layout.request.box):
+            return header, "wcs", errors
+    return found.field, "pixels", errors
+
+
+def _overrules(found: Measurement, header: OffsetField, box: Box) -> bool:
+    """Whether the pixels disagree with the WCS; headers that fail in one frame are trusted in none."""
+    difference = np.abs(found.field.at(*box.centre) - header.at(*box.centre))
+    limit = np.maximum(_DISAGREEMENT * found.errors, _LEAST_CORRECTION)
+    return found.turned or bool(np.any((difference > limit)[found.measured]))
+
+
+def _warn_of_limits(found: Measurement, labels: list[str]) -> None:
+    errors = np.where(found.measured, found.errors.max(axis=1), 0)
+    if errors.max() > _LIMITING:
+        warn(
+            f"the pixels fix the offset of {labels[errors.argmax()]} only to {errors.max():.3f} px, "
+            f"which can change a star's peak by {0.8 * errors.max():.0%}. Use a region with "
+            "brighter sources, or give better offsets."
+        )
+    unequal = np.abs(np.log(found.brightness)) > _UNEQUAL
+    if unequal.any():
+        ratios = ", ".join(f"{found.brightness[n]:.2f} in {labels[n]}" for n in np.flatnonzero(unequal))
+        warn(
+            f"after scaling, sources are not as bright as in the reference: their ratio is {ratios}. "
+            "That leaves aliases. Check the exposure times, or set scaling."
+        )
 
 
 def _warn_if_tracking(images: Sequence[NDData], frames: Sequence[Frame]) -> None:
