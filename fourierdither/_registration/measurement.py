@@ -37,6 +37,7 @@ class Measurement:
 
     field: OffsetField
     errors: NDArray[np.float64]
+    doubts: NDArray[np.float64]
     measured: NDArray[np.bool_]
     attitudes: dict[int, Attitude]
     turned: bool
@@ -71,9 +72,9 @@ def measure(layout: Layout, runner: Runner, *, from_wcs: bool) -> Measurement:
     field = layout.field(offsets).corrected(terms[:, :4] * [0, 0, 1, 1], request.box.centre)
     attitudes = {n: _attitude(layout, n, fit, k) for k, n in enumerate(layout.used) if measured[k]}
     brightness = np.log(ratios) + terms[:, 4]
-    brightness *= measured & (np.abs(brightness) > SIGNIFICANCE * fit.errors[:, 4])
+    brightness *= measured & (np.abs(brightness) > SIGNIFICANCE * fit.doubts[:, 4])
     turned = bool(terms[:, 2:4].any())
-    return Measurement(field, fit.errors[:, :2], measured, attitudes | strangers, turned, np.exp(brightness))
+    return Measurement(field, fit.errors[:, :2], fit.doubts[:, :2], measured, attitudes | strangers, turned, np.exp(brightness))
 
 
 def _find(
@@ -123,14 +124,14 @@ def _refined(
     )
     part = refine(stack.select(chosen.tolist()), int(np.searchsorted(chosen, reference)), request.box.centre, runner)
     fit = Refinement.nothing(len(frames), reference)
-    fit.terms[chosen], fit.errors[chosen], fit.free[chosen] = part.terms, part.errors, part.free
+    fit.adopt(chosen, part)
     return fit
 
 
 def _attitude(layout: Layout, n: int, fit: Refinement, index: int) -> Attitude:
     """Add what the pixels say to the WCS's attitude, which stands unless they disagree."""
     roll, zoom = (fit.terms if layout.skies else fit.free)[index, 2:4]
-    roll_error, zoom_error = fit.errors[index, 2:4]
+    roll_error, zoom_error = fit.doubts[index, 2:4]
     base = Attitude() if not layout.skies else layout.stated[n]
     return Attitude(
         base.roll + float(np.degrees(roll)),

@@ -23,15 +23,23 @@ from .._cleaning.model import Sharpness
 
 # The unknowns of each frame: dx, dy, roll, zoom, and its brightness.
 TERMS = 5
-# Frequencies are used up to here, in cycles per pixel, and judged in rings of this width.
-_HIGHEST = 0.3
+# Signal is told from noise in rings of this width, in cycles per pixel.
 _RING = 0.06
+# The power in this band gives that of the satellites; at lower frequencies galaxies add to it.
+_STAR_BAND = (0.15, 0.35)
+# A star's aliases pull the same way at all frequencies, and do not average out as noise does. So
+# their power counts this many times: about the number of frequencies that pull together.
+_COHERENCE = 100.0
+# That much is safe for weighing, but overstates what the aliases leave of an error; this share of
+# it matches the errors found on simulated fields.
+_LASTING = 0.1
 _ORDERS = np.arange(-2, 3)
 # A ring's power must pass that of its noise by this factor to count at all.
 _DETECTION = 2.0
 # No camera's satellites are quite zero: their power is at least this share of the fundamental's.
-_SATELLITE_FLOOR = 1e-7
-_MOST_PATCHES = 30
+_SATELLITE_FLOOR = 1e-9
+# The patches of a block that are used; the faintest add little but time.
+_MOST_PATCHES = 28
 
 
 class Evidence(NamedTuple):
@@ -40,6 +48,8 @@ class Evidence(NamedTuple):
     matrix: NDArray[np.float64]
     """(N, TERMS, N, TERMS)"""
     vector: NDArray[np.float64]
+    scatter: NDArray[np.float64]
+    """The covariance of ``vector``, shaped like ``matrix``."""
 
 
 @dataclass(frozen=True)
@@ -81,39 +91,61 @@ class Patches:
         self, field: OffsetField, gains: NDArray[Any], sharpness: Sharpness, pivot: tuple[float, float]
     ) -> Evidence:
         """Return the normal equations for corrections to this field and to these multipliers."""
-        steps = np.arange(int(_HIGHEST * self.size) + 1) / self.size
+        steps = np.arange(self.size // 2) / self.size
         fy, fx = np.concatenate([-steps[:0:-1], steps]), steps
         radius = np.hypot(fy[:, None], fx)
-        kept = (radius <= _HIGHEST) & ((fx > 0) | (fy[:, None] > 0))
-        spectra = self._transforms(field, gains, fy, fx)[..., kept].swapaxes(-1, -2)
+        kept = (fx > 0) | (fy[:, None] > 0)
+        spectra = self._transforms(field, gains, fy, fx)[..., kept].transpose(0, 3, 1, 2)
 
-        # All is divided by the frames' typical noise, so that the noise's covariance is a scalar.
-        fundamental = self.block.noise**-0.5
-        values, slopes = spectra[0] * fundamental, spectra[1:] * fundamental
-        noise = self.noise[:, None] * (self.size / 2) ** 2
-        profile = sharpness.power(fy, fx)[kept]
-        upper = radius[kept] > _HIGHEST / 2
-        mean = values @ fundamental / np.sum(fundamental**2)
-        excess = np.abs(mean[:, upper]) ** 2 - noise / np.sum(fundamental**2)
-        strength = np.maximum(excess.sum(axis=1), 0) / profile[upper].sum()
+        # In units of each frame's typical noise, and in the satellites' eigenvectors at each
+        # frequency, the covariance is diagonal. Arrays are (frequencies, patches, frames).
         powers, modes = self._satellites(sharpness, fy, fx, kept)
-        inverse = (modes / (strength[:, None, None] * powers + noise[..., None])[:, :, None]) @ modes.conj().swapaxes(1, 2)
+        sigma = np.sqrt(self.block.noise)
+        values, *slopes = spectra / sigma @ modes.conj()
+        fundamental = (1 / sigma @ modes.conj())[:, None]
+        noise = self.noise * (self.size / 2) ** 2
+        strength = self._strength(spectra[0], sharpness.power(fy, fx)[kept], radius[kept], noise)
+        inverse = 1 / (_COHERENCE * strength[:, None] * powers[:, None] + noise[:, None])
 
-        towards = inverse @ fundamental
-        precision = (towards @ fundamental).real
-        combine = towards.conj() / precision[..., None]
-        projector = inverse - towards[..., None] * combine[:, :, None]
-        projector *= fundamental * fundamental[:, None]
-        scene = np.sum(combine * values, axis=-1)
-        left = (projector @ spectra[0][..., None])[..., 0]
-        misfit = np.sum(spectra[0].conj() * left, axis=-1).real.mean(axis=1) / (len(gains) - 1)
-
-        templates = np.stack([*(-np.sum(combine * slopes, axis=-1)), scene], -1)
+        towards = inverse * fundamental
+        precision = np.sum(towards * fundamental.conj(), axis=-1).real
+        scene, x_slope, y_slope = (_dot(towards, part) / precision for part in (values, *slopes))
+        left = inverse * values - towards * scene[..., None]
+        misfit = _dot(values, left).real.mean(axis=0) / (len(gains) - 1)
+        templates = np.stack([-x_slope, -y_slope, scene], -1)
         templates *= _signal_share(np.abs(scene) ** 2 * precision, radius[kept])[..., None]
+
+        # Back in terms of frames: the projector that takes the fitted scene out of the data.
+        modes = (modes / sigma[:, None]).astype(np.complex64)
+        back = modes.swapaxes(1, 2)
+        outer = (back[..., None] * back.conj()[:, :, None]).reshape(len(modes), len(gains), -1)
+        unit = (towards / np.sqrt(precision)[..., None]).astype(np.complex64) @ back
+        projector = (inverse.astype(np.complex64) @ outer).reshape(*unit.shape, -1)
+        projector -= unit[..., None] * unit.conj()[:, :, None]
+        weighed = projector * self.block.noise.astype(np.float32)
+        scatter = weighed @ projector * ((1 - _LASTING) * noise).astype(np.float32)[:, None, None]
+        scatter += _LASTING * projector
+
         # Half the plane is summed, and each pixel lies in four patches. A patch that fits badly,
         # for a variable star or a missed hit, counts for less.
         weight = 0.5 / np.maximum(misfit, 1)
-        return _normal_equations(templates, projector, left, weight, self.light - pivot)
+        carry = np.zeros((len(weight), 3, TERMS))
+        carry[:, :2, :4], carry[:, 2, 4] = motions(*(self.light - pivot).T), 1
+        pull = np.einsum("kpa,kpn->pan", templates.conj(), left @ back).real
+        return Evidence(
+            _quadratic(templates, projector, carry, weight),
+            np.einsum("p,pan,pas->ns", weight, pull, carry),
+            _quadratic(templates, scatter, carry, weight),
+        )
+
+    def _strength(
+        self, spectra: NDArray[Any], profile: NDArray[Any], radius: NDArray[Any], noise: NDArray[Any]
+    ) -> NDArray[np.float64]:
+        """Return the power of each patch's stars, as a multiple of ``profile``."""
+        band = (radius > _STAR_BAND[0]) & (radius < _STAR_BAND[1])
+        weights = 1 / self.block.noise
+        excess = np.abs(spectra[band] @ weights / weights.sum()) ** 2 - noise / weights.sum()
+        return np.maximum(excess.sum(axis=0), 0) / profile[band].sum()
 
     def _transforms(
         self, field: OffsetField, gains: NDArray[Any], fy: NDArray[Any], fx: NDArray[Any]
@@ -147,12 +179,15 @@ class Patches:
         size = len(_ORDERS)
         power = sharpness.power((_ORDERS[:, None] + fy).ravel(), (_ORDERS[:, None] + fx).ravel())
         power = power.reshape(size, len(fy), size, len(fx)).transpose(1, 3, 0, 2)[kept]
-        # The taper spreads each frequency over its neighbours, and so fills the pixel's zeros.
         power += _SATELLITE_FLOOR
         power[:, size // 2, size // 2] = 0
         phases = phase_matrix(self.block.phases, _ORDERS, _ORDERS) / np.sqrt(self.block.noise)[:, None]
         values, vectors = np.linalg.eigh(phases * power.reshape(len(power), 1, -1) @ phases.conj().T)
         return np.maximum(values, 0), vectors
+
+
+def _dot(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    return np.einsum("kpn,kpn->kp", left.conj(), right)
 
 
 def _taper(lags: NDArray[Any], size: int) -> NDArray[np.float64]:
@@ -171,23 +206,19 @@ def _analysis(lags: NDArray[Any], frequencies: NDArray[Any], size: int) -> tuple
 
 def _signal_share(power: NDArray[Any], radius: NDArray[Any]) -> NDArray[np.float64]:
     """Return how much of each patch's power, in units of its noise, is signal, ring by ring."""
-    rings = np.unique(radius // _RING, return_inverse=True)[1]
+    rings = np.unique(np.minimum(radius, 0.5) // _RING, return_inverse=True)[1]
     members = np.eye(rings.max() + 1)[rings]
-    mean = power @ members / members.sum(axis=0)
-    return np.where(mean > _DETECTION, 1 - 1 / np.maximum(mean, 1), 0)[:, rings]
+    mean = (members / members.sum(axis=0)).T @ power
+    return np.where(mean > _DETECTION, 1 - 1 / np.maximum(mean, 1), 0)[rings]
 
 
-def _normal_equations(
-    templates: NDArray[Any], projector: NDArray[Any], left: NDArray[Any], weight: NDArray[Any], places: NDArray[Any]
-) -> Evidence:
-    """Sum over the frequencies of each patch, and carry its shift and gain to the frames' terms."""
-    count, frequencies, frames = left.shape
-    products = (templates.conj()[..., None] * templates[:, :, None]).reshape(count, frequencies, 9)
-    local = (products.swapaxes(1, 2) @ projector.reshape(count, frequencies, -1)).real
-    local = local.reshape(count, 3, 3, frames, frames) * weight[:, None, None, None, None]
-    pull = (templates.conj().swapaxes(1, 2) @ left).real * weight[:, None, None]
-    carry = np.zeros((count, 3, TERMS))
-    carry[:, :2, :4], carry[:, 2, 4] = motions(*places.T), 1
-    both = carry[:, :, None, :, None] * carry[:, None, :, None, :]
-    matrix = np.tensordot(local, both, ((0, 1, 2), (0, 1, 2))).transpose(0, 2, 1, 3)
-    return Evidence(matrix, np.einsum("pan,pas->ns", pull, carry))
+def _quadratic(
+    templates: NDArray[Any], between: NDArray[Any], carry: NDArray[Any], weight: NDArray[Any]
+) -> NDArray[np.float64]:
+    """Sum over each patch's frequencies, and carry its shift and gain to the frames' terms."""
+    frequencies, count, frames, _ = between.shape
+    products = (templates.conj()[..., None] * templates[:, :, None]).astype(between.dtype)
+    products = products.reshape(frequencies, count, 9).transpose(1, 2, 0).copy()
+    local = (products @ between.reshape(frequencies, count, -1).swapaxes(0, 1)).real
+    both = np.einsum("p,pas,pbt->pabst", weight, carry, carry)
+    return np.tensordot(local.reshape(count, 3, 3, frames, frames), both, ((0, 1, 2),) * 2).transpose(0, 2, 1, 3)

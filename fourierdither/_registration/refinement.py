@@ -45,6 +45,8 @@ class Refinement:
     terms: NDArray[np.float64]
     """As they are to be applied: a roll or zoom that noise could explain is zero."""
     errors: NDArray[np.float64]
+    doubts: NDArray[np.float64]
+    """Errors at their most cautious, on which to base decisions."""
     free: NDArray[np.float64]
     """With every roll and zoom as measured."""
 
@@ -52,7 +54,12 @@ class Refinement:
     def nothing(cls, count: int, reference: int) -> Refinement:
         errors = np.full((count, TERMS), np.inf)
         errors[reference] = 0
-        return cls(np.zeros((count, TERMS)), errors, np.zeros((count, TERMS)))
+        return cls(np.zeros((count, TERMS)), errors, errors.copy(), np.zeros((count, TERMS)))
+
+    def adopt(self, frames: Any, part: Refinement) -> None:
+        """Take over the rows of some frames."""
+        for name, values in vars(part).items():
+            getattr(self, name)[frames] = values
 
 
 def refine(stack: Stack, reference: int, pivot: tuple[float, float], runner: Runner) -> Refinement:
@@ -63,7 +70,7 @@ def refine(stack: Stack, reference: int, pivot: tuple[float, float], runner: Run
     for group in frame_groups(stack):
         group = sorted({reference, *group})
         part = _refine_group(stack.select(group), group.index(reference), pivot, runner)
-        result.terms[group], result.errors[group], result.free[group] = part.terms, part.errors, part.free
+        result.adopt(group, part)
     return result
 
 
@@ -92,11 +99,12 @@ def _refine_group(start: Stack, reference: int, pivot: tuple[float, float], runn
         if index >= len(_EARLY_MISMATCH) and _settled(fit, before):
             break
     # Offsets that still wander are no better than their last move.
-    return replace(fit, errors=np.hypot(fit.errors, (fit.terms - before) * (not _settled(fit, before))))
+    move = 0 if _settled(fit, before) else fit.terms - before
+    return replace(fit, errors=np.hypot(fit.errors, move), doubts=np.hypot(fit.doubts, move))
 
 
 def _settled(fit: Refinement, earlier: NDArray[Any]) -> bool:
-    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= _SETTLED * fit.errors[:, :4]))
+    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= _SETTLED * fit.doubts[:, :4]))
 
 
 def _corrected(stack: Stack, terms: NDArray[Any], pivot: tuple[float, float]) -> Stack:
@@ -148,22 +156,27 @@ def _step(
     evidence = Evidence(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
     movable = np.ones(terms.shape, bool)
     movable[reference] = False
-    free, free_errors = _solve(evidence, terms, movable)
-    movable[:, 2:4] &= np.abs(free[:, 2:4]) > SIGNIFICANCE * free_errors[:, 2:4]
-    applied, errors = _solve(evidence, terms, movable)
-    errors[:, 2:4] = free_errors[:, 2:4]
-    return Refinement(applied, errors, free)
+    free, _, free_doubts = _solve(evidence, terms, movable)
+    movable[:, 2:4] &= np.abs(free[:, 2:4]) > SIGNIFICANCE * free_doubts[:, 2:4]
+    applied, errors, doubts = _solve(evidence, terms, movable)
+    doubts[:, 2:4] = free_doubts[:, 2:4]
+    return Refinement(applied, errors, doubts, free)
 
 
-def _solve(evidence: Evidence, terms: NDArray[Any], movable: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return the best terms, with those not ``movable`` at zero, and their errors."""
+def _solve(evidence: Evidence, terms: NDArray[Any], movable: NDArray[np.bool_]) -> tuple[NDArray[Any], ...]:
+    """Return the best terms, with those not ``movable`` at zero, their errors and their doubts."""
     matrix = evidence.matrix.reshape(terms.size, terms.size)
     target = evidence.vector.ravel() + matrix @ terms.ravel()
     chosen = movable.ravel()
     scale = np.broadcast_to(_PRIOR, terms.shape)[movable]
-    covariance = np.linalg.inv(matrix[np.ix_(chosen, chosen)] * scale * scale[:, None] + np.eye(len(scale)))
-    solution, errors = np.zeros((2, *terms.shape))
+    curvature, scatter = (
+        whole.reshape(matrix.shape)[np.ix_(chosen, chosen)] * scale * scale[:, None] + np.eye(len(scale))
+        for whole in (matrix, evidence.scatter)
+    )
+    covariance = np.linalg.inv(curvature)
+    solution, errors, doubts = np.zeros((3, *terms.shape))
     solution[movable] = scale * (covariance @ (scale * target[chosen]))
-    errors[movable] = scale * np.sqrt(np.abs(np.diag(covariance)))
+    errors[movable] = scale * np.sqrt(np.abs(np.diag(covariance @ scatter @ covariance)))
+    doubts[movable] = scale * np.sqrt(np.abs(np.diag(covariance)))
     # The step is linear, and so only good within these bounds.
-    return terms + np.clip(solution - terms, -_PRIOR / 2, _PRIOR / 2), errors
+    return terms + np.clip(solution - terms, -_PRIOR / 2, _PRIOR / 2), errors, doubts

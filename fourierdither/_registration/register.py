@@ -103,7 +103,7 @@ def _from_pixels(layout: Layout, runner: Runner) -> tuple[OffsetField, str, NDAr
 def _overrules(found: Measurement, header: OffsetField, box: Box) -> bool:
     """Whether the pixels disagree with the WCS; headers that fail in one frame are trusted in none."""
     difference = np.abs(found.field.at(*box.centre) - header.at(*box.centre))
-    limit = np.maximum(_DISAGREEMENT * found.errors, _LEAST_CORRECTION)
+    limit = np.maximum(_DISAGREEMENT * found.doubts, _LEAST_CORRECTION)
     return found.turned or bool(np.any((difference > limit)[found.measured]))
 
 
