@@ -344,7 +344,9 @@ class FourierCombiner:
             weights=np.array(self._by_input(stack.frame_weights, np.nan)),
             scales=np.array(self._by_input([f.scale for f in stack.frames], np.nan)),
             backgrounds=np.array(self._by_input([f.background for f in stack.frames], np.nan)),
-            rejected=None if cleaner.threshold is None else np.array(self._by_input(cleaner.outlier_counts, 0)),
+            rejected=None
+            if cleaner.threshold is None
+            else np.array(self._by_input(cleaner.outlier_counts, 0)),
             outlier_threshold=cleaner.threshold,
             eta_f=self._pattern.eta_f(noise) if stack.has_variance else None,
             noise_amplification=self._pattern.noise_amplification,

@@ -64,7 +64,7 @@ def _check_alike(images: Sequence[NDData]) -> None:
         if image.unit != images[0].unit:
             raise u.UnitsError(
                 f"{label(index, image)} has the unit {image.unit}, but {label(0, images[0])} has "
-                f"{images[0].unit}. Convert the frames to one unit, as with CCDData.convert_unit_to."
+                f"{images[0].unit}. Convert them to one unit, as with CCDData.convert_unit_to."
             )
     without = [label(n, image) for n, image in enumerate(images) if not _has_uncertainty(image)]
     if 0 < len(without) < len(images):
@@ -80,13 +80,19 @@ def _has_uncertainty(image: NDData) -> bool:
 
 def to_frames(images: Sequence[NDData], runner: Runner) -> list[Frame]:
     """Return views of the images' arrays, with their bad pixels found."""
-    return runner.map(lambda n: _to_frame(images[n], label(n, images[n])), range(len(images)), "Reading")
+    return runner.map(
+        lambda n: _to_frame(images[n], label(n, images[n])), range(len(images)), "Reading"
+    )
 
 
 def _to_frame(image: NDData, name: str) -> Frame:
     data = np.asarray(image.data)
     frame = Frame(name, data, None, 0.0)
-    bad = None if image.mask is None else _per_pixel(image.mask, frame, "mask").astype(bool, copy=False)
+    bad = (
+        None
+        if image.mask is None
+        else _per_pixel(image.mask, frame, "mask").astype(bool, copy=False)
+    )
     if bad is not None and not bad.any():
         bad = None
     bad = _add_outside(bad, data, -np.inf)
@@ -94,7 +100,7 @@ def _to_frame(image: NDData, name: str) -> Frame:
         frame = _with_uncertainty(frame, image)
         assert frame.uncertainty is not None
         # An inverse variance of zero says that nothing was measured.
-        lowest = 0.0 if frame.power < 0 else -np.finfo(np.float32).tiny
+        lowest = 0.0 if frame.power < 0 else -float(np.finfo(np.float32).tiny)
         bad = _add_outside(bad, frame.uncertainty, lowest)
     return _with_statistics(replace(frame, bad=bad))
 
@@ -150,7 +156,9 @@ def _with_statistics(frame: Frame) -> Frame:
     good: Any = ... if frame.bad is None else ~frame.bad[sample]
     values = frame.data[sample][good]
     if values.size == 0:
-        raise ValueError(f"{frame.label} has no usable pixel: all are masked or not finite. Leave it out.")
+        raise ValueError(
+            f"{frame.label} has no usable pixel: all are masked or not finite. Leave it out."
+        )
     frame = replace(frame, median=float(np.median(values)))
     if frame.uncertainty is None:
         return frame
@@ -186,7 +194,9 @@ def requested_box(reference: NDData, position: Any, size: Any) -> Box:
     if np.shape(position) != (2,) or not np.isfinite(position).all():
         raise ValueError(f"position must be one (x, y) or SkyCoord near the frame; got {position}.")
     try:
-        cutout = Cutout2D(np.broadcast_to(0, shape), position, size, wcs=reference.wcs if in_angles else None)
+        cutout = Cutout2D(
+            np.broadcast_to(0, shape), position, size, wcs=reference.wcs if in_angles else None
+        )
     except NoOverlapError:
         raise ValueError(
             f"the region at position ({position[0]:g}, {position[1]:g}) does not overlap the "

@@ -68,7 +68,9 @@ def backgrounds(value: Any, unit: u.UnitBase | None, count: int) -> NDArray[np.f
     """Return the levels to subtract before any matching."""
     if value is None or (isinstance(value, str) and value == "match"):
         return np.zeros(count)
-    if isinstance(value, u.Quantity) or (np.iterable(value) and any(hasattr(v, "unit") for v in value)):
+    if isinstance(value, u.Quantity) or (
+        np.iterable(value) and any(hasattr(v, "unit") for v in value)
+    ):
         value = u.Quantity(value, unit).value
     return per_frame(value, "background", '"match"', count)
 
@@ -90,7 +92,9 @@ def dtype(value: Any, frames: Sequence[Frame]) -> np.dtype[Any]:
     if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64; got {chosen}.")
     if chosen == np.float32 and not fits_single:
-        raise ValueError(f'float32 cannot hold variances near {variances[0]:.1e}; use dtype="float64".')
+        raise ValueError(
+            f'float32 cannot hold variances near {variances[0]:.1e}; use dtype="float64".'
+        )
     return chosen
 
 

@@ -65,7 +65,9 @@ class DitherPattern:
         if not np.isfinite(used).all():
             index = np.flatnonzero(self._used & ~np.isfinite(self._offsets).all(axis=1))[0]
             raise ValueError(f"the offsets of frame {index} are not finite.")
-        amplification = float(phases.noise_amplification(used, self._subsample, diagonal[self._used]))
+        amplification = float(
+            phases.noise_amplification(used, self._subsample, diagonal[self._used])
+        )
         if amplification > phases.DEGENERATE:
             raise DegenerateDitherError(
                 explain_degeneracy(used, self._subsample, diagonal[self._used])
@@ -75,7 +77,8 @@ class DitherPattern:
             warn(
                 f"the dithers are far from an interlace at {_describe(self._subsample)}, and "
                 f"amplify the noise by {self.noise_amplification:.1f}. Add frames at the missing "
-                f"sub-pixel phases, or use {_alternative(used, self._subsample, diagonal[self._used])}."
+                "sub-pixel phases, or use "
+                f"{_alternative(used, self._subsample, diagonal[self._used])}."
             )
 
     def __repr__(self) -> str:
@@ -130,7 +133,7 @@ class DitherPattern:
 
     @property
     def noise_amplification(self) -> float:
-        """:math:`\\eta_F` over that of an ideal pattern, for noise of 1 / sqrt(weight); 1 is best."""
+        """:math:`\\eta_F` over an ideal pattern's, for noise of 1 / sqrt(weight); 1 is best."""
         whitened = self._coefficients @ np.linalg.inv(phases.weight_root(self._weights))
         power = np.mean(np.sum(np.abs(whitened) ** 2, axis=-1)) * self._weights.sum()
         return float(np.sqrt(power) / np.prod(self._subsample))
@@ -147,7 +150,7 @@ def parse_offsets(offsets: Any) -> NDArray[np.float64]:
     if isinstance(offsets, u.Quantity) and offsets.unit not in (u.pix, u.one):
         raise ValueError(f"offsets must be in pixels; got {offsets.unit}.")
     try:
-        values = np.ma.filled(np.ma.array(getattr(offsets, "value", offsets), float), np.nan)
+        values: Any = np.ma.filled(np.ma.array(getattr(offsets, "value", offsets), float), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"offsets must be an (N, 2) array of (dx, dy): {error}") from None
     if values.ndim != 2 or values.shape[1] != 2 or not len(values):
@@ -229,7 +232,9 @@ def supported_subsamples(
 
 
 def _alternative(offsets: NDArray[Any], subsample: tuple[int, int], weights: NDArray[Any]) -> str:
-    options = [pair for pair in supported_subsamples(offsets, weights, subsample) if pair != subsample]
+    options = [
+        pair for pair in supported_subsamples(offsets, weights, subsample) if pair != subsample
+    ]
     best = options[0] if options else (1, 1)
     square = (min(best), min(best))
     return _describe(best) if best == square else f"{_describe(best)} or {_describe(square)}"

@@ -33,8 +33,17 @@ def mask_edges(
         first, last = region[2 * axis : 2 * axis + 2]
         depth = min(HALF_WIDTH + 1, last - first)
         limits = bounds[:, 2 * axis : 2 * axis + 2]
-        near = _spoiled(stack, along[0], axis, samples, limits[:, 0] - first - np.arange(depth)[:, None], -1)
-        far = _spoiled(stack, along[-1], axis, samples, limits[:, 1] - 1 - last - np.arange(-depth, 0)[:, None], 1)
+        near = _spoiled(
+            stack, along[0], axis, samples, limits[:, 0] - first - np.arange(depth)[:, None], -1
+        )
+        far = _spoiled(
+            stack,
+            along[-1],
+            axis,
+            samples,
+            limits[:, 1] - 1 - last - np.arange(-depth, 0)[:, None],
+            1,
+        )
         if near.size:
             view[: near[-1] + 1] = True
         if far.size:

@@ -47,7 +47,9 @@ class Elimination:
         stack = self.stack
         if self.tiles is None:
             planes = eliminate_global(stack, self.offsets, runner, dtype=dtype, factor=factor)
-            extents = [stack.region.shifted(*s) for s in first_samples(self.offsets, stack.subsample)]
+            extents = [
+                stack.region.shifted(*s) for s in first_samples(self.offsets, stack.subsample)
+            ]
         else:
             planes = eliminate_local(stack, self.tiles, runner, dtype=dtype, factor=factor)
             extents = [frame.box for frame in stack.frames]

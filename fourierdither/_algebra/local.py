@@ -51,7 +51,9 @@ class _Operator:
         columns = self.columns.matrices.transpose(0, 2, 3, 1, 4, 5).astype(dtype, order="C")
         solutions, distinct, width, frames, block, _ = columns.shape
         gains = np.tile(self.gains.transpose(0, 2, 1, 3).astype(dtype), block)
-        second = columns.reshape(solutions, 1, distinct, width, frames, -1) * gains[:, :, None, None]
+        second = (
+            columns.reshape(solutions, 1, distinct, width, frames, -1) * gains[:, :, None, None]
+        )
         return first, second.reshape(*second.shape[:3], width * frames, -1)
 
     def apply(self, read: Reader, first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
@@ -166,7 +168,9 @@ def local_input_weights(
         ny, nx = tile.box.shape
         blended = (tile.blend(stack.subsample) * piece).reshape(-1, ny, ky, nx, kx)
         for operator in _operators(stack, tile, stack.subsample, 1.0):
-            rows = operator.rows.dense()[:, :, :, :ny].reshape(len(blended), -1, operator.rows.span, ny * ky)
+            rows = operator.rows.dense()[:, :, :, :ny].reshape(
+                len(blended), -1, operator.rows.span, ny * ky
+            )
             columns = operator.columns.dense()[:, :, :, :nx].reshape(*rows.shape[:2], -1, nx * kx)
             for index, n in enumerate(operator.frames):
                 gained = blended * operator.gains[:, index, None, :, None, :]

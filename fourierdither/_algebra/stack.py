@@ -74,7 +74,7 @@ class Frame:
         return bad
 
     def read_data(self, box: Box, level: float, out: NDArray[Any]) -> None:
-        """Write a box's values less ``level``; unfilled bad pixels and those off the frame are 0."""
+        """Write a box's values less ``level``; 0 if bad and unfilled, or off the frame."""
         inside, target = self._prepare(box, out)
         wide = self.data.dtype.itemsize > 4 or out.itemsize > 4
         zero = (np.float64 if wide else np.float32)(self.background + level / self.scale)
@@ -114,7 +114,9 @@ class Frame:
         out *= 1 - FILL_VARIANCE_LIMIT
         if self.fills is not None:
             fills = self.fills.inside(box)
-            clean = 1 / (weight or 1) if self.uncertainty is None else fills.variance / fills.penalty
+            clean = (
+                1 / (weight or 1) if self.uncertainty is None else fills.variance / fills.penalty
+            )
             out[fills.y, fills.x] = clean * (fills.penalty - FILL_VARIANCE_LIMIT)
 
     def _prepare(self, box: Box, out: NDArray[Any]) -> tuple[Box, NDArray[Any]]:

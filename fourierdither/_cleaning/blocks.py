@@ -160,7 +160,9 @@ def frame_noise(frame: Frame) -> float:
 def frame_groups(stack: Stack) -> list[list[int]]:
     """Divide many frames into groups that each cover the sub-pixel phases well."""
     count = len(stack.frames)
-    groups: list[list[int]] = [[] for _ in range(count // max(_GROUP, 3 * int(np.prod(stack.subsample)) // 2))]
+    groups: list[list[int]] = [
+        [] for _ in range(count // max(_GROUP, 3 * int(np.prod(stack.subsample)) // 2))
+    ]
     if len(groups) < 2:
         return [list(range(count))]
     offsets = stack.field.at(*stack.region.centre)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._algebra.geometry import Box
 from .._algebra.parallel import Runner
 from .._algebra.stack import Stack
-from .blocks import Block, consensus, plan_blocks, read_block, spread
+from .blocks import Block, plan_blocks, read_block, spread
 from .model import FAMILIES, SceneModel
 from .outliers import find_outliers
 from .prediction import Forecaster
@@ -34,7 +34,9 @@ _NOISE_TOLERANCE = 1.15
 _THRESHOLD = 5.0
 
 
-def richest_blocks(stack: Stack, noise: NDArray[Any], boxes: Sequence[Box], count: int, runner: Runner) -> list[Box]:
+def richest_blocks(
+    stack: Stack, noise: NDArray[Any], boxes: Sequence[Box], count: int, runner: Runner
+) -> list[Box]:
     """Return the boxes with the most structure that all frames share."""
     if len(boxes) <= count:
         return list(boxes)
@@ -56,7 +58,9 @@ def richest_blocks(stack: Stack, noise: NDArray[Any], boxes: Sequence[Box], coun
 
 def calibrate(stack: Stack, noise: NDArray[Any], runner: Runner) -> SceneModel:
     """Return the model that best predicts this stack's pixels from their neighbours."""
-    boxes = richest_blocks(stack, noise, plan_blocks(stack, stack.region.grown(4), _SIZE), _BLOCKS, runner)
+    boxes = richest_blocks(
+        stack, noise, plan_blocks(stack, stack.region.grown(4), _SIZE), _BLOCKS, runner
+    )
     return calibrate_on([read_block(stack, box, noise) for box in boxes], runner)
 
 
@@ -66,7 +70,9 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     # Hits inflate this first measure of the noise, which only makes the search for them cautious.
     rough = _noise_factor(blocks, [block.bad for block in blocks], model)
     cautious = replace(model, mismatch=0.08, noise_factor=rough)
-    hits = runner.map(lambda b: find_outliers(Forecaster(b, cautious), _THRESHOLD), blocks, "Calibrating")
+    hits = runner.map(
+        lambda b: find_outliers(Forecaster(b, cautious), _THRESHOLD), blocks, "Calibrating"
+    )
     missing = [block.bad | hit for block, hit in zip(blocks, hits, strict=True)]
     model = replace(model, noise_factor=_noise_factor(blocks, missing, model))
     sources = _source_places(blocks, model)
@@ -88,7 +94,9 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
         indices: Any = range(0, len(values), stride)
         for _ in range(2):
             indices = [i for i in indices if i not in losses and 0 <= i < len(values)]
-            found = runner.map(loss, [replace(model, **{name: values[i]}) for i in indices], "Calibrating")
+            found = runner.map(
+                loss, [replace(model, **{name: values[i]}) for i in indices], "Calibrating"
+            )
             losses.update(zip(indices, found, strict=True))
             index = min(losses, key=losses.__getitem__)
             indices = range(index - stride + 1, index + stride)
@@ -97,7 +105,9 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     model = replace(model, mismatch=0.004, gain=0.1 * model.gain)
     for _ in range(2):
         start = model
-        model = min((best("sharpness", family, 2) for family in FAMILIES), key=lambda fit: fit[1])[0]
+        model = min((best("sharpness", family, 2) for family in FAMILIES), key=lambda fit: fit[1])[
+            0
+        ]
         if not stated:
             model = best("gain", (_GAINS * blocks[0].unit).tolist(), 2)[0]
         model = best("mismatch", MISMATCHES.tolist(), 2)[0]
@@ -106,7 +116,9 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     return model
 
 
-def _noise_factor(blocks: Sequence[Block], missing: Sequence[NDArray[np.bool_]], model: SceneModel) -> float:
+def _noise_factor(
+    blocks: Sequence[Block], missing: Sequence[NDArray[np.bool_]], model: SceneModel
+) -> float:
     """Return how far the pixels of blank sky scatter about their predictions, squared."""
     scores = []
     for block, absent in zip(blocks, missing, strict=True):
@@ -131,9 +143,11 @@ def _source_places(blocks: Sequence[Block], model: SceneModel) -> list[NDArray[n
         least = _LEAST_CONTRAST * np.sqrt(model.noise_factor)
         peaks.append([(steep.flat[i], i) for i in np.flatnonzero(steep > least)])
     cut = sorted(height for found in peaks for height, _ in found)[-_SOURCES:]
-    places = []
+    places: list[NDArray[Any]] = []
     for block, found in zip(blocks, peaks, strict=True):
-        chosen = np.array([index for height, index in found if height >= cut[0]][:_SOURCES], np.intp)
+        chosen = np.array(
+            [index for height, index in found if height >= cut[0]][:_SOURCES], np.intp
+        )
         width = block.box.shape[1]
         places.append(np.unique(chosen[:, None] + [0, -1, 1, -width, width]))
     return places
@@ -144,10 +158,8 @@ def _differences(
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the good pixels at these places less their predictions, and the variances."""
     prediction = forecaster.predict(places, missing)
-    data, own, absent = (
-        cube.reshape(len(cube), -1)[:, places].T
-        for cube in (forecaster.block.data, forecaster.variance, missing)
-    )
+    cubes: list[NDArray[Any]] = [forecaster.block.data, forecaster.variance, missing]
+    data, own, absent = (cube.reshape(len(cube), -1)[:, places].T for cube in cubes)
     return (data - prediction.value)[~absent], (prediction.variance + own)[~absent]
 
 

@@ -48,7 +48,9 @@ class Cleaner:
 
     def outliers(self) -> list[NDArray[np.bool_]]:
         """Return each frame's outliers as an image."""
-        return [_image(f, found) for f, found in zip(self.stack.frames, self._outliers, strict=True)]
+        return [
+            _image(f, found) for f, found in zip(self.stack.frames, self._outliers, strict=True)
+        ]
 
     @cached_property
     def _groups(self) -> list[list[int]]:
@@ -78,7 +80,12 @@ class Cleaner:
             forecaster = Forecaster(read_block(part, box, self._noise[group]), model)
             flagged = find_outliers(forecaster, threshold) & forecaster.block.inner(OVERLAP)
             found = [
-                _flat_indices(frames[n], forecaster.block, k, *np.divmod(np.flatnonzero(flagged[k]), flagged.shape[2]))
+                _flat_indices(
+                    frames[n],
+                    forecaster.block,
+                    k,
+                    *np.divmod(np.flatnonzero(flagged[k]), flagged.shape[2]),
+                )
                 for k, n in enumerate(group)
             ]
             return found, _tally(forecaster, flagged)
@@ -86,7 +93,9 @@ class Cleaner:
         jobs = self._jobs(self.stack)
         pieces: list[list[NDArray[np.intp]]] = [[] for _ in frames]
         tallies = np.zeros((len(frames), 4))
-        for (group, *_), (found, tally) in zip(jobs, self._runner.map(search, jobs, "Rejecting outliers"), strict=True):
+        for (group, *_), (found, tally) in zip(
+            jobs, self._runner.map(search, jobs, "Rejecting outliers"), strict=True
+        ):
             tallies[group] += tally
             for n, indices in zip(group, found, strict=True):
                 pieces[n].append(indices)
@@ -98,7 +107,9 @@ class Cleaner:
         """Return the stack with its bad pixels and outliers filled."""
         if self._filled is None:
             frames = [
-                replace(frame, bad=_image(frame, found) | (False if frame.bad is None else frame.bad))
+                replace(
+                    frame, bad=_image(frame, found) | (False if frame.bad is None else frame.bad)
+                )
                 if len(found)
                 else frame
                 for frame, found in zip(self.stack.frames, self._outliers, strict=True)
@@ -120,7 +131,9 @@ class Cleaner:
             fills = fill_block(Forecaster(block, model), stack.subsample)
             places = np.column_stack([fills.x + block.box.x0, fills.y + block.box.y0])
             value, variance = fills.value * block.unit + stack.level, fills.variance * block.unit**2
-            rows = np.column_stack([places + block.shifts[fills.frame], value, variance, fills.penalty])
+            rows = np.column_stack(
+                [places + block.shifts[fills.frame], value, variance, fills.penalty]
+            )
             lost = (places - block.phases[fills.frame])[fills.lost]
             return [rows[fills.frame == k] for k in range(len(group))], lost
 
@@ -129,8 +142,12 @@ class Cleaner:
         for (group, *_), (tables, _) in zip(jobs, results, strict=True):
             for n, table in zip(group, tables, strict=True):
                 pieces[n].append(table)
-        frames = [_with_fills(f, np.concatenate(p)) for f, p in zip(stack.frames, pieces, strict=True)]
-        return replace(stack, frames=tuple(frames), lost=np.concatenate([lost for _, lost in results]))
+        frames = [
+            _with_fills(f, np.concatenate(p)) for f, p in zip(stack.frames, pieces, strict=True)
+        ]
+        return replace(
+            stack, frames=tuple(frames), lost=np.concatenate([lost for _, lost in results])
+        )
 
 
 def _image(frame: Frame, indices: NDArray[np.intp]) -> NDArray[np.bool_]:
@@ -139,14 +156,17 @@ def _image(frame: Frame, indices: NDArray[np.intp]) -> NDArray[np.bool_]:
     return image
 
 
-def _flat_indices(frame: Frame, block: Block, k: int, y: NDArray[Any], x: NDArray[Any]) -> NDArray[np.intp]:
+def _flat_indices(
+    frame: Frame, block: Block, k: int, y: NDArray[Any], x: NDArray[Any]
+) -> NDArray[np.intp]:
     own = block.box.shifted(*block.shifts[k])
     return (y + own.y0) * frame.data.shape[1] + x + own.x0
 
 
 def _has_bad_pixels(stack: Stack, box: Box) -> bool:
     return any(
-        frame.bad is not None and frame.bad[box.grown(OVERLAP + 2).shifted(*offset).overlap(frame.box).slices].any()
+        frame.bad is not None
+        and frame.bad[box.grown(OVERLAP + 2).shifted(*offset).overlap(frame.box).slices].any()
         for frame, offset in zip(stack.frames, stack.field.at(*box.centre), strict=True)
     )
 
@@ -169,7 +189,9 @@ def _tally(forecaster: Forecaster, flagged: NDArray[np.bool_]) -> NDArray[np.int
     return np.array([[np.count_nonzero(plane) for plane in cube] for cube in cubes]).T
 
 
-def _warn_of_disagreement(frames: tuple[Frame, ...], tallies: NDArray[Any], model: SceneModel) -> None:
+def _warn_of_disagreement(
+    frames: tuple[Frame, ...], tallies: NDArray[Any], model: SceneModel
+) -> None:
     good, flagged, on_sources, flagged_on_sources = tallies.T
     share = flagged / np.maximum(good, 1)
     expected = (share + _SOURCE_EXCESS) * on_sources
@@ -182,13 +204,15 @@ def _warn_of_disagreement(frames: tuple[Frame, ...], tallies: NDArray[Any], mode
             "its sky, scaling or uncertainty must be wrong."
         )
     elif odd.size:
-        where = ", ".join(f"{flagged_on_sources[n] / on_sources[n]:.0%} in {frames[n].label}" for n in odd)
+        where = ", ".join(
+            f"{flagged_on_sources[n] / on_sources[n]:.0%} in {frames[n].label}" for n in odd
+        )
         warn(
-            f"too many pixels on sources were rejected as outliers: {where}. The offsets or the PSF "
-            f"must differ between the frames, and fluxes may be biased. {advice}"
+            f"too many pixels on sources were rejected as outliers: {where}. The offsets or the "
+            f"PSF must differ between the frames, and fluxes may be biased. {advice}"
         )
     elif model.mismatch > _WORST_MISMATCH:
         warn(
-            f"the frames differ on their sources by {model.mismatch:.0%}, so the offsets or the PSF "
-            f"must differ between them; outliers that small were not rejected. {advice}"
+            f"the frames differ on their sources by {model.mismatch:.0%}, so the offsets or the "
+            f"PSF must differ between them; outliers that small were not rejected. {advice}"
         )

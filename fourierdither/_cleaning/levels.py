@@ -58,7 +58,7 @@ def exposure_scales(
             )
         return np.ones(len(images))
     if not stated.all():
-        missing = ", ".join(labels[n] for n in np.flatnonzero(~stated))
+        missing = ", ".join(np.array(labels)[~stated])
         raise ValueError(
             f"some frames state their exposure time, but these state no positive one: {missing}. "
             "Set EXPTIME in their headers, or pass scaling=None."
@@ -88,7 +88,9 @@ def match_skies(stack: Stack, reference: int) -> Stack:
         shifts = np.round(offsets[:, n])
         # Each is moved half the way, so that both are smoothed alike.
         half = (offsets[:, n] - shifts) / 2
-        differences = _nudge(_read(frame, stamps, shifts, frame.sky), half) - _nudge(standard, -half)
+        differences = _nudge(_read(frame, stamps, shifts, frame.sky), half) - _nudge(
+            standard, -half
+        )
         excess = frame.sky - anchor.sky + _clipped_mean(_binned(differences))
         frames[n] = replace(frame, background=frame.background + excess / frame.scale)
     return replace(stack, frames=tuple(frames))
@@ -118,14 +120,18 @@ def _nudge(stamps: NDArray[Any], steps: NDArray[Any]) -> NDArray[Any]:
     moved = np.empty_like(stamps[:, 1:-1, 1:-1])
     for stamp, (x, y), out in zip(stamps, steps, moved, strict=True):
         rows = stamp[1:-1] + abs(y) * ((stamp[2:] if y > 0 else stamp[:-2]) - stamp[1:-1])
-        out[...] = rows[:, 1:-1] + abs(x) * ((rows[:, 2:] if x > 0 else rows[:, :-2]) - rows[:, 1:-1])
+        out[...] = rows[:, 1:-1] + abs(x) * (
+            (rows[:, 2:] if x > 0 else rows[:, :-2]) - rows[:, 1:-1]
+        )
     return moved
 
 
 def _binned(stamps: NDArray[Any]) -> NDArray[Any]:
     """Return the means of the bins that hold any data."""
     known = np.isfinite(stamps)
-    rows, columns = (np.eye(-(-size // _BIN)).repeat(_BIN, axis=1)[:, :size] for size in stamps.shape[1:])
+    rows, columns = (
+        np.eye(-(-size // _BIN)).repeat(_BIN, axis=1)[:, :size] for size in stamps.shape[1:]
+    )
     totals, counts = (rows @ part @ columns.T for part in (np.where(known, stamps, 0), 1.0 * known))
     return totals[counts > 0] / counts[counts > 0]
 

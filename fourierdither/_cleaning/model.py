@@ -34,8 +34,10 @@ class Sharpness(NamedTuple):
         return np.exp(-((2 * np.pi * self.sigma) ** 2) * (fy[:, None] ** 2 + fx**2))
 
     def correlation(self, lags_y: NDArray[Any], lags_x: NDArray[Any]) -> NDArray[np.float64]:
-        """Return the scene's correlation on grids of lags, (..., a) and (..., b), as (..., a, b)."""
-        rows, columns = (np.cos(2 * np.pi * lags[..., None] * _FREQUENCIES) for lags in (lags_y, lags_x))
+        """Return the scene's correlation at lags (..., a) by (..., b), as (..., a, b)."""
+        rows, columns = (
+            np.cos(2 * np.pi * lags[..., None] * _FREQUENCIES) for lags in (lags_y, lags_x)
+        )
         return rows @ _folded_power(self) @ columns.swapaxes(-1, -2)
 
 

@@ -40,7 +40,9 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
     usable = ~block.bad & block.inner(MARGIN - _WINDOW_RADIUS)
     sigma = np.sqrt(forecaster.variance)
     excess = block.data - block.scene
-    flagged = ~block.bad & (excess > _SUSPECT * threshold * sigma + STAR_OVERSHOOT * forecaster.near_contrast)
+    flagged = ~block.bad & (
+        excess > _SUSPECT * threshold * sigma + STAR_OVERSHOOT * forecaster.near_contrast
+    )
     watched = (np.abs(excess) > _SUSPECT * threshold * sigma) | spread(flagged, np.logical_or)
     structured = forecaster.near_contrast**2 > _STRUCTURED**2 * forecaster.quiet_noise
     watched = ((watched | structured) & usable).any(axis=0)
@@ -67,7 +69,10 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
 
 
 def _rescore(
-    forecaster: Forecaster, places: NDArray[np.intp], flagged: NDArray[np.bool_], scores: NDArray[Any]
+    forecaster: Forecaster,
+    places: NDArray[np.intp],
+    flagged: NDArray[np.bool_],
+    scores: NDArray[Any],
 ) -> None:
     """Set how many sigmas the pixels at these places lie from their predictions."""
     block, count = forecaster.block, len(scores)

@@ -65,12 +65,16 @@ class Forecaster:
             self.noise = np.maximum(block.variance * model.noise_factor, 1e-3 * noise)
         self.quiet_noise = np.nan_to_num(consensus(self.noise / noise, block.bad), nan=1.0)
         sigma = np.sqrt(self.quiet_noise)
-        self.near_contrast, far = (np.maximum(c - _NOISE_CONTRAST * sigma, 0) for c in block.contrast)
+        self.near_contrast, far = (
+            np.maximum(c - _NOISE_CONTRAST * sigma, 0) for c in block.contrast
+        )
         self.quiet = far < _QUIET * sigma
         self.contrast = np.maximum(
             np.where(self.quiet, far, _full_contrast(block, far)), _LEAST_CONTRAST * sigma
         )
-        self.mismatch = (np.hypot(model.mismatch, _SLOPE * block.drift).item() * self.near_contrast) ** 2
+        self.mismatch = (
+            np.hypot(model.mismatch, _SLOPE * block.drift).item() * self.near_contrast
+        ) ** 2
         self.variance = self.noise + self.mismatch
         """Each pixel's noise and mismatch together."""
 
@@ -85,7 +89,9 @@ class Forecaster:
             for start in range(0, len(chosen), _BATCH):
                 part = chosen[start : start + _BATCH]
                 scene = (_STRENGTH * contrast[part].astype(float)) ** 2
-                found = self._predict(self._predictor(radius), places[part], scene, noise[part], missing)
+                found = self._predict(
+                    self._predictor(radius), places[part], scene, noise[part], missing
+                )
                 for target, values in zip(result, found, strict=True):
                     target[part] = values
         return result
@@ -93,7 +99,9 @@ class Forecaster:
     def _predictor(self, radius: int) -> Predictor:
         # Rounded, so that blocks with like offsets share their filters.
         phases = self.block.phases.round(4) + 0.0
-        return _predictor(self.model.sharpness, phases.tobytes(), self.block.noise.tobytes(), radius)
+        return _predictor(
+            self.model.sharpness, phases.tobytes(), self.block.noise.tobytes(), radius
+        )
 
     def _predict(
         self,
@@ -119,7 +127,9 @@ class Forecaster:
         # The variance is the scene again, scaled and raised, so the same weights predict it.
         expected = -(weights @ (relative * present)[:, :, None])[:, :, 0]
         expected = np.maximum(expected, 0.5 * self.quiet_noise.ravel()[places, None]) * block.noise
-        carried = ((weights * weights) @ (self.variance.take(window) * present)[:, :, None])[:, :, 0]
+        carried = ((weights * weights) @ (self.variance.take(window) * present)[:, :, None])[
+            :, :, 0
+        ]
         return Prediction(value, filters.spread[index] * scene[:, None], carried, expected)
 
 
@@ -132,7 +142,7 @@ def _full_contrast(block: Block, rough: NDArray[Any]) -> NDArray[Any]:
     return contrast
 
 
-def near(places: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
+def near(places: Any, reach: int) -> NDArray[np.bool_]:
     """Return the places within ``reach`` pixels of these."""
     for _ in range(reach):
         places = spread(places, np.logical_or)

@@ -26,7 +26,10 @@ def recognise(reference: Features, frame: Features) -> Attitude | None:
     known, seen = _sources(reference), _sources(frame)
     if min(len(known), len(seen)) < _VOTES:
         return None
-    fits = [(_pair_up(points, seen), mirrored) for points, mirrored in ((known, False), (known.conj(), True))]
+    fits = [
+        (_pair_up(points, seen), mirrored)
+        for points, mirrored in ((known, False), (known.conj(), True))
+    ]
     (start, end), mirrored = max(fits, key=lambda fit: len(fit[0][0]))
     if len(start) < _VOTES:
         return None
@@ -41,7 +44,9 @@ def recognise(reference: Features, frame: Features) -> Attitude | None:
 def _sources(features: Features) -> NDArray[np.complex128]:
     """Return the positions x + i y of the brightest sources, the brightest first."""
     smooth = ndimage.uniform_filter(features.values, 3)
-    y, x = np.nonzero((smooth >= spread(spread(smooth, np.maximum), np.maximum)) & (smooth > SIGNIFICANT))
+    y, x = np.nonzero(
+        (smooth >= spread(spread(smooth, np.maximum), np.maximum)) & (smooth > SIGNIFICANT)
+    )
     order = np.argsort(-smooth[y, x], kind="stable")[:_SOURCES]
     return (x + 1j * y)[order]
 
@@ -51,9 +56,13 @@ def _pair_up(known: NDArray[Any], seen: NDArray[Any]) -> tuple[NDArray[Any], NDA
     i, j = np.triu_indices(min(len(known), _PROPOSERS), 1)
     k, m = np.nonzero(~np.eye(min(len(seen), _PROPOSERS), dtype=bool))
     factors = (seen[k] - seen[m]) / (known[i] - known[j])[:, None]
-    moved = (factors[..., None] * (known - known[i, None])[:, None] + seen[k, None]).reshape(-1, len(known))
+    moved = (factors[..., None] * (known - known[i, None])[:, None] + seen[k, None]).reshape(
+        -1, len(known)
+    )
     tree = KDTree(np.column_stack([seen.real, seen.imag]))
-    _, partners = tree.query(np.stack([moved.real, moved.imag], -1), distance_upper_bound=_TOLERANCE)
+    _, partners = tree.query(
+        np.stack([moved.real, moved.imag], -1), distance_upper_bound=_TOLERANCE
+    )
     # Counted by partner, or a map that shrinks everything onto one source would win.
     votes = np.count_nonzero(np.diff(np.sort(partners), append=len(seen)), axis=1)
     best = partners[votes.argmax()]

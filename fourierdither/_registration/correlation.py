@@ -51,7 +51,9 @@ class Features:
             values = np.where(good, values, _local_mean(values, weight, 3))
         values = np.arcsinh(_median_of_three(_median_of_three(values).T).T)
         weight = spread(good, np.logical_or).astype(np.float32)
-        return cls(box, (values - _local_mean(values * weight, weight, _BACKGROUND)) * weight, sigma)
+        return cls(
+            box, (values - _local_mean(values * weight, weight, _BACKGROUND)) * weight, sigma
+        )
 
     def on(self, box: Box) -> NDArray[np.float32]:
         """Return the values over any box; zero where there are none."""
@@ -117,7 +119,9 @@ def correlate(reference: Features, frame: Features, search: Box) -> Match:
     power = own[covered] @ own[covered] * np.sum(beneath[beneath > SIGNIFICANT] ** 2) / stride
     shared = product(lag) / np.sqrt(power) if power > 0 else 0.0
     alone = scores.max() > _MARGIN * max(rivals, default=0) and np.sum(other > SIGNIFICANT) >= 2
-    fraction = [_vertex(*(product(lag + k * axis) for k in (-1, 0, 1))) for axis in np.eye(2, dtype=int)]
+    fraction = [
+        _vertex(*(product(lag + k * axis) for k in (-1, 0, 1))) for axis in np.eye(2, dtype=int)
+    ]
     dy, dx = lag + fraction + np.subtract(search[::2], reference.box[::2])
     ratio = _brightness(own, other) * frame.sigma / reference.sigma
     return Match(np.array([dx, dy]), bool(alone or shared > _MOST), float(shared), ratio or 1.0)
@@ -143,6 +147,6 @@ def _vertex(before: float, peak: float, after: float) -> float:
 
 
 def _brightness(own: NDArray[Any], other: NDArray[Any]) -> float:
-    """Return the typical ratio of the signals behind two sets of features; 0 if too few are bright."""
+    """Return the ratio of the signals behind two sets of features; 0 if too few are bright."""
     bright = (own + other > 5 * SIGNIFICANT) & (other > SIGNIFICANT)
     return float(np.exp(np.median((other - own)[bright]))) if bright.sum() >= 30 else 0.0

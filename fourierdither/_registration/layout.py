@@ -35,13 +35,17 @@ class Layout:
     def __init__(self, images: Sequence[NDData], frames: Sequence[Frame], request: Request) -> None:
         self.frames, self.request = frames, request
         self.used = list(range(len(frames)))
-        self.without_wcs = [f.label for f, i in zip(frames, images, strict=True) if not is_celestial(i.wcs)]
+        self.without_wcs = [
+            f.label for f, i in zip(frames, images, strict=True) if not is_celestial(i.wcs)
+        ]
         self.skies: list[Sky] = []
         self.stated: dict[int, Attitude] = {}
         self.attitudes: dict[int, Attitude] = {}
         if not self.without_wcs:
             standard = images[request.reference].wcs
-            self.skies = [Sky(f.label, i.wcs, standard, f.box) for f, i in zip(frames, images, strict=True)]
+            self.skies = [
+                Sky(f.label, i.wcs, standard, f.box) for f, i in zip(frames, images, strict=True)
+            ]
             self.stated = {n: self._attitude(sky) for n, sky in enumerate(self.skies)}
 
     def _attitude(self, sky: Sky) -> Attitude:

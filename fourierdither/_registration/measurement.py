@@ -74,7 +74,15 @@ def measure(layout: Layout, runner: Runner, *, from_wcs: bool) -> Measurement:
     brightness = np.log(ratios) + terms[:, 4]
     brightness *= measured & (np.abs(brightness) > SIGNIFICANCE * fit.doubts[:, 4])
     turned = bool(terms[:, 2:4].any())
-    return Measurement(field, fit.errors[:, :2], fit.doubts[:, :2], measured, attitudes | strangers, turned, np.exp(brightness))
+    return Measurement(
+        field,
+        fit.errors[:, :2],
+        fit.doubts[:, :2],
+        measured,
+        attitudes | strangers,
+        turned,
+        np.exp(brightness),
+    )
 
 
 def _find(
@@ -101,28 +109,48 @@ def _find(
         attitude = recognise(whole, seen) if match.shared < _DOUBTFUL else None
         if in_part:
             # The whole frame tells roughly where the region went, which may be beyond its reach.
-            match = search(n, template, match.offset if match.shared > _DOUBTFUL / 2 else fallback[index])[0]
+            match = search(
+                n, template, match.offset if match.shared > _DOUBTFUL / 2 else fallback[index]
+            )[0]
         if attitude is None or not fault(attitude, request.max_rotation, request.box):
             return match, None
         return match, attitude
 
     found = runner.map(find, range(len(layout.used)), "Correlating")
-    strangers = {n: attitude for n, (_, attitude) in zip(layout.used, found, strict=True) if attitude}
+    strangers = {
+        n: attitude for n, (_, attitude) in zip(layout.used, found, strict=True) if attitude
+    }
     return [match for match, _ in found], strangers
 
 
 def _refined(
-    layout: Layout, start: NDArray[Any], ratios: NDArray[Any], chosen: NDArray[np.intp], runner: Runner
+    layout: Layout,
+    start: NDArray[Any],
+    ratios: NDArray[Any],
+    chosen: NDArray[np.intp],
+    runner: Runner,
 ) -> Refinement:
     """Refine the ``chosen`` among the frames in use."""
     request, reference = layout.request, layout.used.index(layout.request.reference)
     frames = [layout.frames[n] for n in layout.used]
-    frames = [replace(f, scale=f.scale / ratio.item()) for f, ratio in zip(frames, ratios, strict=True)]
+    frames = [
+        replace(f, scale=f.scale / ratio.item()) for f, ratio in zip(frames, ratios, strict=True)
+    ]
     field = layout.field(start)
     stack = Stack(
-        tuple(frames), field, layout.region(field), request.subsample, np.ones(len(frames)), frames[reference].sky
+        tuple(frames),
+        field,
+        layout.region(field),
+        request.subsample,
+        np.ones(len(frames)),
+        frames[reference].sky,
     )
-    part = refine(stack.select(chosen.tolist()), int(np.searchsorted(chosen, reference)), request.box.centre, runner)
+    part = refine(
+        stack.select(chosen.tolist()),
+        int(np.searchsorted(chosen, reference)),
+        request.box.centre,
+        runner,
+    )
     fit = Refinement.nothing(len(frames), reference)
     fit.adopt(chosen, part)
     return fit

@@ -68,7 +68,12 @@ class Patches:
 
     @classmethod
     def of(
-        cls, block: Block, data: NDArray[Any], variance: NDArray[Any], centres: NDArray[Any], size: int
+        cls,
+        block: Block,
+        data: NDArray[Any],
+        variance: NDArray[Any],
+        centres: NDArray[Any],
+        size: int,
     ) -> Patches:
         weights = 1 / block.noise / np.sum(1 / block.noise)
         mean = np.tensordot(weights.astype(data.dtype), data, 1)
@@ -88,7 +93,11 @@ class Patches:
         return cls(block, data, size, centres[best], light[best], noise[best])
 
     def evidence(
-        self, field: OffsetField, gains: NDArray[Any], sharpness: Sharpness, pivot: tuple[float, float]
+        self,
+        field: OffsetField,
+        gains: NDArray[Any],
+        sharpness: Sharpness,
+        pivot: tuple[float, float],
     ) -> Evidence:
         """Return the normal equations for corrections to this field and to these multipliers."""
         steps = np.arange(self.size // 2) / self.size
@@ -139,7 +148,11 @@ class Patches:
         )
 
     def _strength(
-        self, spectra: NDArray[Any], profile: NDArray[Any], radius: NDArray[Any], noise: NDArray[Any]
+        self,
+        spectra: NDArray[Any],
+        profile: NDArray[Any],
+        radius: NDArray[Any],
+        noise: NDArray[Any],
     ) -> NDArray[np.float64]:
         """Return the power of each patch's stars, as a multiple of ``profile``."""
         band = (radius > _STAR_BAND[0]) & (radius < _STAR_BAND[1])
@@ -181,8 +194,12 @@ class Patches:
         power = power.reshape(size, len(fy), size, len(fx)).transpose(1, 3, 0, 2)[kept]
         power += _SATELLITE_FLOOR
         power[:, size // 2, size // 2] = 0
-        phases = phase_matrix(self.block.phases, _ORDERS, _ORDERS) / np.sqrt(self.block.noise)[:, None]
-        values, vectors = np.linalg.eigh(phases * power.reshape(len(power), 1, -1) @ phases.conj().T)
+        phases = (
+            phase_matrix(self.block.phases, _ORDERS, _ORDERS) / np.sqrt(self.block.noise)[:, None]
+        )
+        values, vectors = np.linalg.eigh(
+            phases * power.reshape(len(power), 1, -1) @ phases.conj().T
+        )
         return np.maximum(values, 0), vectors
 
 
@@ -195,7 +212,9 @@ def _taper(lags: NDArray[Any], size: int) -> NDArray[np.float64]:
     return np.where(np.abs(lags) < size / 2, np.cos(np.pi * lags / size), 0)
 
 
-def _analysis(lags: NDArray[Any], frequencies: NDArray[Any], size: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def _analysis(
+    lags: NDArray[Any], frequencies: NDArray[Any], size: int
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the matrices that transform a tapered row, and its tapered derivative."""
     turn = -2j * np.pi * frequencies[:, None]
     waves = np.exp(turn * lags[..., None, :1]) * np.exp(turn * np.arange(lags.shape[-1]))
@@ -221,4 +240,6 @@ def _quadratic(
     products = products.reshape(frequencies, count, 9).transpose(1, 2, 0).copy()
     local = (products @ between.reshape(frequencies, count, -1).swapaxes(0, 1)).real
     both = np.einsum("p,pas,pbt->pabst", weight, carry, carry)
-    return np.tensordot(local.reshape(count, 3, 3, frames, frames), both, ((0, 1, 2),) * 2).transpose(0, 2, 1, 3)
+    return np.tensordot(
+        local.reshape(count, 3, 3, frames, frames), both, ((0, 1, 2),) * 2
+    ).transpose(0, 2, 1, 3)

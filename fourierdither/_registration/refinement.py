@@ -74,7 +74,9 @@ def refine(stack: Stack, reference: int, pivot: tuple[float, float], runner: Run
     return result
 
 
-def _refine_group(start: Stack, reference: int, pivot: tuple[float, float], runner: Runner) -> Refinement:
+def _refine_group(
+    start: Stack, reference: int, pivot: tuple[float, float], runner: Runner
+) -> Refinement:
     noise = np.array([frame_noise(frame) for frame in start.frames])
     start = match_skies(start, reference)
     size, lattice = _lattice(start.region)
@@ -90,7 +92,9 @@ def _refine_group(start: Stack, reference: int, pivot: tuple[float, float], runn
         elif index == len(_EARLY_MISMATCH):
             model = calibrate_on(blocks[:2], runner)
         forecasters = [Forecaster(block, model) for block in blocks]
-        patches = runner.map(lambda f: _cleaned(f, lattice[f.block.core], size), forecasters, "Registering")
+        patches = runner.map(
+            lambda f: _cleaned(f, lattice[f.block.core], size), forecasters, "Registering"
+        )
         for _ in range(_STEPS):
             last = fit.terms
             fit = _step(patches, start, last, before, model, reference, pivot, runner)
@@ -108,7 +112,10 @@ def _settled(fit: Refinement, earlier: NDArray[Any]) -> bool:
 
 
 def _corrected(stack: Stack, terms: NDArray[Any], pivot: tuple[float, float]) -> Stack:
-    frames = [replace(f, scale=f.scale * np.exp(-t).item()) for f, t in zip(stack.frames, terms[:, 4], strict=True)]
+    frames = [
+        replace(f, scale=f.scale * np.exp(-t).item())
+        for f, t in zip(stack.frames, terms[:, 4], strict=True)
+    ]
     return replace(stack, frames=tuple(frames), field=stack.field.corrected(terms[:, :4], pivot))
 
 
@@ -123,7 +130,11 @@ def _lattice(region: Box) -> tuple[int, dict[Box, NDArray[np.float64]]]:
     lattice = {}
     for y in runs[0]:
         for x in runs[1]:
-            ends = [round(c + 0.5 + side * size / 2) for run in (y, x) for c, side in ((run[0], -1), (run[-1], 1))]
+            ends = [
+                round(c + 0.5 + side * size / 2)
+                for run in (y, x)
+                for c, side in ((run[0], -1), (run[-1], 1))
+            ]
             lattice[Box(*ends)] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
     return size, lattice
 
@@ -152,7 +163,9 @@ def _step(
     """Take one Gauss-Newton step from ``terms``."""
     field = start.field.corrected(terms[:, :4], pivot)
     gains = np.exp(cleaned_at[:, 4] - terms[:, 4])
-    parts = runner.map(lambda p: p.evidence(field, gains, model.sharpness, pivot), patches, "Registering")
+    parts = runner.map(
+        lambda p: p.evidence(field, gains, model.sharpness, pivot), patches, "Registering"
+    )
     evidence = Evidence(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
     movable = np.ones(terms.shape, bool)
     movable[reference] = False
@@ -163,14 +176,17 @@ def _step(
     return Refinement(applied, errors, doubts, free)
 
 
-def _solve(evidence: Evidence, terms: NDArray[Any], movable: NDArray[np.bool_]) -> tuple[NDArray[Any], ...]:
+def _solve(
+    evidence: Evidence, terms: NDArray[Any], movable: NDArray[np.bool_]
+) -> tuple[NDArray[Any], ...]:
     """Return the best terms, with those not ``movable`` at zero, their errors and their doubts."""
     matrix = evidence.matrix.reshape(terms.size, terms.size)
     target = evidence.vector.ravel() + matrix @ terms.ravel()
     chosen = movable.ravel()
     scale = np.broadcast_to(_PRIOR, terms.shape)[movable]
     curvature, scatter = (
-        whole.reshape(matrix.shape)[np.ix_(chosen, chosen)] * scale * scale[:, None] + np.eye(len(scale))
+        whole.reshape(matrix.shape)[np.ix_(chosen, chosen)] * scale * scale[:, None]
+        + np.eye(len(scale))
         for whole in (matrix, evidence.scatter)
     )
     covariance = np.linalg.inv(curvature)

@@ -101,7 +101,7 @@ def _from_pixels(layout: Layout, runner: Runner) -> tuple[OffsetField, str, NDAr
 
 
 def _overrules(found: Measurement, header: OffsetField, box: Box) -> bool:
-    """Whether the pixels disagree with the WCS; headers that fail in one frame are trusted in none."""
+    """Whether the pixels disagree with the WCS, which is then trusted in no frame."""
     difference = np.abs(found.field.at(*box.centre) - header.at(*box.centre))
     limit = np.maximum(_DISAGREEMENT * found.doubts, _LEAST_CORRECTION)
     return found.turned or bool(np.any((difference > limit)[found.measured]))
@@ -111,16 +111,18 @@ def _warn_of_limits(found: Measurement, labels: list[str]) -> None:
     errors = np.where(found.measured, found.errors.max(axis=1), 0)
     if errors.max() > _LIMITING:
         warn(
-            f"the pixels fix the offset of {labels[errors.argmax()]} only to {errors.max():.3f} px, "
-            f"which can change a star's peak by {0.8 * errors.max():.0%}. Use a region with "
+            f"the pixels fix the offset of {labels[errors.argmax()]} only to {errors.max():.3f} "
+            f"px, which can change a star's peak by {0.8 * errors.max():.0%}. Use a region with "
             "brighter sources, or give better offsets."
         )
     unequal = np.abs(np.log(found.brightness)) > _UNEQUAL
     if unequal.any():
-        ratios = ", ".join(f"{found.brightness[n]:.2f} in {labels[n]}" for n in np.flatnonzero(unequal))
+        ratios = ", ".join(
+            f"{found.brightness[n]:.2f} in {labels[n]}" for n in np.flatnonzero(unequal)
+        )
         warn(
-            f"after scaling, sources are not as bright as in the reference: their ratio is {ratios}. "
-            "That leaves aliases. Check the exposure times, or set scaling."
+            f"after scaling, sources are not as bright as in the reference: their ratio is "
+            f"{ratios}. That leaves aliases. Check the exposure times, or set scaling."
         )
 
 

@@ -70,7 +70,9 @@ def gaussians(x0, y0, flux, sigma):
     def sky(x, y):
         return sum(
             f / (2 * np.pi * s**2) * np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * s**2))
-            for a, b, f, s in zip(*np.atleast_1d(*np.broadcast_arrays(x0, y0, flux, sigma)), strict=True)
+            for a, b, f, s in zip(
+                *np.atleast_1d(*np.broadcast_arrays(x0, y0, flux, sigma)), strict=True
+            )
         )
 
     return sky
