@@ -24,6 +24,6 @@ def check_memory(shape: tuple[int, int], bytes_per_pixel: int) -> None:
     needed, limit = shape[0] * shape[1] * bytes_per_pixel, total_memory()
     if needed > limit:
         raise MemoryError(
-            f"a superimage of {shape[1]} x {shape[0]} pixels needs {needed / 1e9:.1f} GB of memory, "
-            f"and there are {limit / 1e9:.1f} GB. Combine a part, with position and size."
+            f"a superimage of {shape[1]} x {shape[0]} pixels needs {needed / 1e9:.1f} GB of "
+            f"memory, and there are {limit / 1e9:.1f} GB. Combine a part, with position and size."
         )
