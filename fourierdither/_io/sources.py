@@ -138,11 +138,11 @@ def _listed(path: Path) -> Iterator[Path]:
     if not entries:
         raise ValueError(f"the list {path} names no files.")
     for number, line in entries:
-        for match in _locate(line, path, number):
+        for match in locate(line, path, number):
             yield from _in_folder(match) if match.is_dir() else [match]
 
 
-def _locate(entry: str, listing: Path, line: int) -> list[Path]:
+def locate(entry: str, listing: Path, line: int) -> list[Path]:
     """Return the files that a line of a list means, beside the list or in the current folder."""
     bare = re.sub(r"\s+#.*", "", entry).strip("\"'")
     for name in (entry, bare, bare.replace("\\", "/")):
