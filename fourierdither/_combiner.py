@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import astropy.units as u
@@ -11,28 +12,26 @@ import numpy as np
 from astropy.nddata import CCDData, NDData
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from . import _frames, _options
+from . import _checks, _frames, _options
 from ._algebra.elimination import Elimination
 from ._algebra.parallel import Runner, serial_blas
 from ._algebra.phases import subsample_pair
 from ._algebra.residuals import frame_residual, reduced_chi_square
 from ._algebra.stack import Stack
+from ._algebra.tiles import Tile, plan_tiles
 from ._analysis.aliasing import check_aliasing
 from ._cleaning.cleaner import Cleaner
 from ._cleaning.levels import exposure_scales, match_skies, noise_weights
-from ._errors import warn
 from ._headers import frame_name
 from ._memory import check_memory
 from ._pattern import DitherPattern, select_weights
+from ._registration.convention import check_convention
 from ._registration.register import Request, register
 from ._superimage import Recipe, build_superimage, flux_factor
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
     from astropy.table import QTable
-
-# Offsets that stray by more than this, in pixels, cost the global method 0.4% of a star's peak.
-_GLOBAL_VARIATION = 0.005
 
 
 class FourierCombiner:
@@ -45,7 +44,7 @@ class FourierCombiner:
     ----------
     frames : iterable of `~astropy.nddata.CCDData` or `~astropy.nddata.NDData`
         The frames, in one unit; all with an uncertainty, or none. They are never modified, and not
-        copied, so leave them unchanged while the combiner is in use.
+        copied, so leave them unchanged while the combiner is in use. A copy of another is dropped.
     subsample : int or (int, int)
         Output pixels per input pixel, K or (Ky, Kx). It takes at least Kx Ky frames.
     offsets : {"auto", "wcs", "xcorr"} or (N, 2) array-like
@@ -135,11 +134,18 @@ class FourierCombiner:
             )
         ]
 
+        copies = _checks.find_copies(self._frames, self._reference)
+        # If too few would be left, the pattern's own refusal names the cause best.
+        if len(images) - len(copies) >= np.prod(request.subsample):
+            request = replace(request, left_out=frozenset(copies))
+
         self._registration = found = register(images, self._frames, request, self._runner)
         self._used = np.flatnonzero(found.used)
         all_weights = noise_weights(self._frames) if given_weights is None else given_weights
         in_use = found.used if all_weights.ndim == 1 else np.outer(found.used, found.used)
         self._pattern = DitherPattern(found.offsets, request.subsample, all_weights * in_use)
+        _checks.warn_of_copies(self._frames, copies, dropped=bool(request.left_out))
+        _checks.check_frames([images[n] for n in self._used], [self._frames[n] for n in self._used])
 
         stack = Stack(
             tuple(self._frames[n] for n in self._used),
@@ -151,6 +157,8 @@ class FourierCombiner:
         )
         if isinstance(background, str):
             stack = match_skies(stack, int(np.searchsorted(self._used, self._reference)))
+        if found.source == "given":
+            check_convention(stack)
         self._cleaner = Cleaner(stack, self._runner)
         self._chi_squares: list[float] | None = None
 
@@ -247,10 +255,12 @@ class FourierCombiner:
             with a variance and a WCS if the frames have them.
         """
         stack = self._cleaner.stack
-        factor = flux_factor(self._images[0].unit, stack.subsample, conserve_flux)
+        factor = flux_factor(self._images[0].unit, stack.subsample, _options.flag(conserve_flux))
         kind = _options.dtype(dtype, stack.frames)
         check_memory(stack.output_shape, kind.itemsize * (1 + stack.has_variance) + 1)
-        planes = self._elimination(method).run(self._runner, kind, factor)
+        plan = self._elimination(method)
+        planes = plan.run(self._runner, kind, factor)
+        _checks.check_result(plan, planes)
         recipe = replace(
             self._recipe(method),
             flux_divided=factor != 1,
@@ -272,7 +282,7 @@ class FourierCombiner:
             pixels, outliers and pixels outside the region are NaN and masked. None for a dropped
             frame.
         """
-        stack = self._elimination("local").stack
+        stack = self._cleaner.filled()
         results = []
         for index, n in enumerate(self._used):
             image, variance, mask = frame_residual(
@@ -295,7 +305,7 @@ class FourierCombiner:
         ----------
         aperture : array-like
             Weights in the superimage's shape, such as the ``to_image`` of a photutils aperture
-            mask. The mask itself will do too.
+            mask. The mask itself, or the aperture, will do too.
         method, conserve_flux
             As given to `combine`.
 
@@ -307,27 +317,19 @@ class FourierCombiner:
         if not stack.has_variance:
             raise ValueError("the frames have no uncertainties, so an aperture has no variance.")
         weights = _options.aperture(aperture, stack.output_shape)
-        weights = weights * flux_factor(unit, stack.subsample, conserve_flux)
+        weights = weights * flux_factor(unit, stack.subsample, _options.flag(conserve_flux))
         return self._elimination(method).aperture_variance(weights) * u.Unit(unit or "") ** 2
 
     def _elimination(self, method: str) -> Elimination:
         local = _options.choice(method, "method", ("local", "global")) == "local"
         if local and self._cleaner.stack.weights.ndim == 2:
             raise ValueError('a full matrix of weights needs method="global".')
-        plan = Elimination.plan(self._cleaner.filled(), self.offsets[self._used], local=local)
-        if plan.degenerate_share > 0:
-            warn(
-                f"distortion or roll makes the dither pattern degenerate over "
-                f"{plan.degenerate_share:.1%} of the field, which is masked. More frames, or a "
-                "smaller subsample, would cover it."
-            )
-        if plan.ignored_variation > _GLOBAL_VARIATION:
-            warn(
-                f"the offsets vary by up to {plan.ignored_variation:.3f} px over the region, which "
-                f"the global method ignores; stars may err by {0.8 * plan.ignored_variation:.1%} "
-                'of their peak. Use method="local", or a smaller size.'
-            )
-        return plan
+        tiles = self._tiles if local else None
+        return Elimination(self._cleaner.filled(), self.offsets[self._used], tiles)
+
+    @cached_property
+    def _tiles(self) -> list[Tile]:
+        return plan_tiles(self._cleaner.stack)
 
     def _recipe(self, method: str) -> Recipe:
         stack, found, cleaner = self._cleaner.stack, self._registration, self._cleaner
@@ -359,7 +361,7 @@ class FourierCombiner:
     def _reduced_chi_squares(self) -> list[float]:
         stack = self._cleaner.stack
         spare = np.count_nonzero(stack.frame_weights) > np.prod(stack.subsample)
-        if not (spare and stack.has_variance and stack.weights.ndim == 1):
+        if not (spare and stack.has_variance):
             return [np.nan] * len(stack.frames)
         if self._chi_squares is None:
             self._chi_squares = [

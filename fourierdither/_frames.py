@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import astropy.units as u
@@ -18,6 +21,7 @@ from ._algebra.geometry import Box
 from ._algebra.parallel import Runner
 from ._algebra.stack import Frame
 from ._headers import frame_name
+from ._registration.astrometry import is_celestial
 
 # The power that turns each kind of uncertainty into a variance.
 _POWERS = {StdDevUncertainty: 2, VarianceUncertainty: 1, InverseVariance: -1}
@@ -25,6 +29,12 @@ _POWERS = {StdDevUncertainty: 2, VarianceUncertainty: 1, InverseVariance: -1}
 _SAMPLE = 20_000
 # Pixels checked at a time, so that the check needs no memory to speak of.
 _CHUNK = 1 << 18
+# Programs write 1e30 or the largest float for a pixel without a value. That is taken as meant
+# unless the frame's typical value is itself large.
+_BLANK, _ORDINARY = 0.999e30, 1e15
+# They also write a huge error. One this many times the frame's largest value measures nothing,
+# and would swamp or overflow the variance all round it.
+_HOPELESS_ERROR = 1e3
 
 
 def collect(frames: Iterable[NDData]) -> list[NDData]:
@@ -66,6 +76,12 @@ def _check_alike(images: Sequence[NDData]) -> None:
                 f"{label(index, image)} has the unit {image.unit}, but {label(0, images[0])} has "
                 f"{images[0].unit}. Convert them to one unit, as with CCDData.convert_unit_to."
             )
+    unit = images[0].unit
+    if isinstance(unit, u.FunctionUnitBase) or unit in (u.mag, u.dex, u.dB):
+        raise u.UnitsError(
+            f"the frames have the logarithmic unit {unit}, but aliases cancel only in linear "
+            "units. Convert them to fluxes first."
+        )
     without = [label(n, image) for n, image in enumerate(images) if not _has_uncertainty(image)]
     if 0 < len(without) < len(images):
         raise ValueError(
@@ -88,21 +104,38 @@ def to_frames(images: Sequence[NDData], runner: Runner) -> list[Frame]:
 def _to_frame(image: NDData, name: str) -> Frame:
     data = np.asarray(image.data)
     frame = Frame(name, data, None, 0.0)
-    bad = (
-        None
-        if image.mask is None
-        else _per_pixel(image.mask, frame, "mask").astype(bool, copy=False)
-    )
-    if bad is not None and not bad.any():
-        bad = None
-    bad = _add_outside(bad, data, -np.inf)
+    masks = [image.mask, getattr(image.data, "mask", None)]
     if _has_uncertainty(image):
         frame = _with_uncertainty(frame, image)
-        assert frame.uncertainty is not None
-        # An inverse variance of zero says that nothing was measured.
-        lowest = 0.0 if frame.power < 0 else -float(np.finfo(np.float32).tiny)
-        bad = _add_outside(bad, frame.uncertainty, lowest)
-    return _with_statistics(replace(frame, bad=bad))
+        masks.append(getattr(image.uncertainty.array, "mask", None))
+    bad = None
+    for mask in masks:
+        if mask is not None and np.any(flags := _per_pixel(mask, frame, "mask")):
+            bad = flags.astype(bool, copy=False) if bad is None else np.logical_or(bad, flags)
+    bad, low, high = _add_outside(bad, data, -np.inf, np.inf)
+    peak = max(-low, high)
+    if peak >= _BLANK and abs(_with_statistics(replace(frame, bad=bad)).median) < _ORDINARY:
+        bad, low, high = _add_outside(bad, data, -_BLANK, _BLANK)
+    if frame.uncertainty is None:
+        return _with_statistics(replace(frame, bad=bad))
+    return _with_errors_checked(replace(frame, bad=bad), max(-low, high))
+
+
+def _with_errors_checked(frame: Frame, peak: float) -> Frame:
+    values, inverse = frame.uncertainty, frame.power < 0
+    assert values is not None
+    # An inverse variance of zero says that nothing was measured.
+    lowest = 0.0 if inverse else -float(np.finfo(np.float32).tiny)
+    bad, low, high = _add_outside(frame.bad, values, lowest, np.inf)
+    frame = _with_statistics(replace(frame, bad=bad))
+    if frame.typical_variance == 0:
+        return frame
+    worst = _HOPELESS_ERROR * max(peak, frame.typical_variance**0.5)
+    with np.errstate(over="ignore"):
+        limit = float((np.float64(worst) ** 2 / frame.variance_factor) ** (1 / frame.power))
+    if low <= limit if inverse else high >= limit:
+        bad = _add_outside(bad, values, *((limit, np.inf) if inverse else (lowest, limit)))[0]
+    return replace(frame, bad=bad, has_zero_variance=low == 0)
 
 
 def _per_pixel(values: Any, frame: Frame, what: str) -> NDArray[Any]:
@@ -131,20 +164,28 @@ def _with_uncertainty(frame: Frame, image: NDData) -> Frame:
 
 
 def _add_outside(
-    bad: NDArray[np.bool_] | None, values: NDArray[Any], lowest: float
-) -> NDArray[np.bool_] | None:
-    """Add the pixels that are not finite and above ``lowest``, never writing to ``bad`` itself."""
-    result = bad
+    bad: NDArray[np.bool_] | None, values: NDArray[Any], lowest: float, highest: float
+) -> tuple[NDArray[np.bool_] | None, float, float]:
+    """Add the pixels not between two limits, never writing to ``bad`` itself.
+
+    Also return the least and the greatest of the values between them.
+    """
+    result, low, high = bad, np.inf, -np.inf
     step = max(_CHUNK // values.shape[1], 1)
     for top in range(0, len(values), step):
-        rows = values[top : top + step]
-        if rows.min() > lowest and rows.max() < np.inf:
-            continue
-        if result is bad:
-            result = np.zeros(values.shape, bool) if bad is None else bad.copy()
-        assert result is not None
-        result[top : top + step] |= ~((rows > lowest) & (rows < np.inf))
-    return result
+        part = np.s_[top : top + step]
+        rows = values[part]
+        least, greatest = float(rows.min()), float(rows.max())
+        if not (least > lowest and greatest < highest):
+            if result is bad:
+                result = np.zeros(values.shape, bool) if bad is None else bad.copy()
+            assert result is not None
+            within = (rows > np.float64(lowest)) & (rows < np.float64(highest))
+            result[part] |= ~within
+            kept = rows[within]
+            least, greatest = (float(kept.min()), float(kept.max())) if kept.size else (low, high)
+        low, high = min(low, least), max(high, greatest)
+    return result, low, high
 
 
 def _with_statistics(frame: Frame) -> Frame:
@@ -166,8 +207,7 @@ def _with_statistics(frame: Frame) -> Frame:
     positive = variances[variances > 0]
     # Zeros among a frame's errors mean that none was worked out, not that the pixel is perfect.
     typical = float(np.median(positive)) if 2 * positive.size > variances.size else 0.0
-    has_zeros = typical > 0 and not frame.uncertainty.min() > 0
-    return replace(frame, typical_variance=typical, has_zero_variance=has_zeros)
+    return replace(frame, typical_variance=typical)
 
 
 def requested_box(reference: NDData, position: Any, size: Any) -> Box:
@@ -177,36 +217,71 @@ def requested_box(reference: NDData, position: Any, size: Any) -> Box:
         return Box.of(shape)
     if position is None or size is None:
         raise ValueError("position and size go together: give both, or neither.")
-    from astropy.coordinates import SkyCoord
-    from astropy.nddata import Cutout2D, NoOverlapError
-
-    in_angles = isinstance(position, SkyCoord) or any(
-        isinstance(side, u.Quantity) and side.unit != u.pix
-        for side in (size if isinstance(size, tuple | list) else [size])
-    )
-    if in_angles and reference.wcs is None:
-        raise ValueError(
-            "a position or size on the sky needs a WCS, and the reference frame has none. Give "
-            "them in pixels."
-        )
-    if isinstance(position, SkyCoord):
-        position = reference.wcs.world_to_pixel(position)
-    if np.shape(position) != (2,) or not np.isfinite(position).all():
-        raise ValueError(f"position must be one (x, y) or SkyCoord near the frame; got {position}.")
-    try:
-        cutout = Cutout2D(
-            np.broadcast_to(0, shape), position, size, wcs=reference.wcs if in_angles else None
-        )
-    except NoOverlapError:
-        raise ValueError(
-            f"the region at position ({position[0]:g}, {position[1]:g}) does not overlap the "
-            f"reference frame, which is {shape[1]} x {shape[0]} pixels."
-        ) from None
-    rows, columns = cutout.slices_original
-    box = Box(int(rows.start), int(rows.stop), int(columns.start), int(columns.stop))
+    (x, y), (ny, nx) = _pixel_position(reference, position), _pixel_size(reference, size)
+    # As Cutout2D rounds.
+    top, left = math.ceil(y - ny / 2), math.ceil(x - nx / 2)
+    box = Box(top, top + ny, left, left + nx).overlap(Box.of(shape))
     if box.empty:
-        raise ValueError(f"size must be at least one pixel; got {size}.")
+        raise ValueError(
+            f"the region at position ({x:g}, {y:g}) does not overlap the reference frame, which "
+            f"is {shape[1]} x {shape[0]} pixels."
+        )
     return box
+
+
+def _pixel_position(reference: NDData, position: Any) -> NDArray[np.float64]:
+    from astropy.coordinates import SkyCoord
+
+    given = position
+    if isinstance(position, SkyCoord):
+        # Far from the frame a distortion cannot be inverted, and the refusal says so better.
+        with warnings.catch_warnings(action="ignore"):
+            position = np.ravel(_sky_wcs(reference).world_to_pixel(position))
+    try:
+        pixels = np.array([u.Quantity(value, u.pix).value for value in position])
+    except (TypeError, ValueError):
+        pixels = np.empty(0)
+    if pixels.shape != (2,) or not np.isfinite(pixels).all():
+        raise ValueError(
+            "position must be one (x, y) in pixels, or one SkyCoord near the frame; got "
+            f"{' '.join(repr(given).split())}."
+        )
+    return pixels
+
+
+def _pixel_size(reference: NDData, size: Any) -> list[int]:
+    sides = list(size) if np.iterable(size) else [size]
+    lengths = []
+    for axis, side in zip((1, 0), sides * 2 if len(sides) == 1 else sides, strict=False):
+        if isinstance(side, u.Quantity) and side.unit.is_equivalent(u.deg):
+            side = (side / _pixel_scale(reference, axis)).to_value(u.one)
+        elif isinstance(side, u.Quantity) and side.unit == u.pix:
+            side = side.value
+        lengths.append(round(float(side)) if isinstance(side, Real) and math.isfinite(side) else 0)
+    if len(sides) not in (1, 2) or min(lengths) < 1:
+        raise ValueError(
+            f"size must be a side or (ny, nx), in pixels or as an angle, and at least one pixel; "
+            f"got {size!r}."
+        )
+    return lengths
+
+
+def _pixel_scale(reference: NDData, axis: int) -> u.Quantity:
+    """Return the side of a pixel along x (0) or y (1)."""
+    wcs = _sky_wcs(reference)
+    if isinstance(wcs, WCS):
+        return wcs.proj_plane_pixel_scales()[axis]
+    middle = np.array(Box.of(np.shape(reference.data)).centre)
+    return wcs.pixel_to_world(*middle).separation(wcs.pixel_to_world(*middle + np.eye(2)[axis]))
+
+
+def _sky_wcs(reference: NDData) -> Any:
+    if not is_celestial(reference.wcs):
+        raise ValueError(
+            "a position or size on the sky needs a celestial WCS, and the reference frame has "
+            "none. Give them in pixels."
+        )
+    return reference.wcs
 
 
 def like(

@@ -13,15 +13,22 @@ from numpy.typing import NDArray
 from ._algebra.parallel import available_cores
 from ._algebra.stack import Frame
 from ._cleaning.levels import per_frame
-from ._pattern import parse_offsets, parse_weights
+from ._pattern import has_units, parse_offsets, parse_weights
 
 # float32 holds variances in this range with room to spare for stars and squared weights.
-_SINGLE_RANGE = (1e-28, 1e28)
+_SINGLE = (1e-28, 1e28)
 
 
 def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return value
+
+
+def flag(value: Any) -> bool | None:
+    """Return ``conserve_flux``; a word such as "no" would count as true."""
+    if value not in (None, True, False):
+        raise ValueError(f"conserve_flux must be None, True or False; got {value!r}.")
     return value
 
 
@@ -42,7 +49,10 @@ def reference(value: Any, count: int) -> int:
 
 def max_rotation(value: Any) -> float:
     """Return the limit in degrees, which is also the unit of a plain number."""
-    degrees = u.Quantity(value, u.deg).value
+    try:
+        degrees = u.Quantity(value, u.deg).value
+    except (TypeError, ValueError):
+        degrees = np.nan
     if np.ndim(degrees) or not degrees >= 0:
         raise ValueError(f"max_rotation must be one angle, not negative; got {value!r}.")
     return float(degrees)
@@ -68,9 +78,7 @@ def backgrounds(value: Any, unit: u.UnitBase | None, count: int) -> NDArray[np.f
     """Return the levels to subtract before any matching."""
     if value is None or (isinstance(value, str) and value == "match"):
         return np.zeros(count)
-    if isinstance(value, u.Quantity) or (
-        np.iterable(value) and any(hasattr(v, "unit") for v in value)
-    ):
+    if has_units(value):
         value = u.Quantity(value, unit).value
     return per_frame(value, "background", '"match"', count)
 
@@ -84,22 +92,30 @@ def threshold(value: Any) -> float:
 def dtype(value: Any, frames: Sequence[Frame]) -> np.dtype[Any]:
     """Return the type of the result."""
     variances = [frame.noise_variance for frame in frames if frame.noise_variance > 0]
-    fits_single = all(_SINGLE_RANGE[0] < variance < _SINGLE_RANGE[1] for variance in variances)
+    beyond = [f"variances near {v:.1e}" for v in variances if not _SINGLE[0] < v < _SINGLE[1]]
+    beyond += [f"values near {f.sky:.1e}" for f in frames if abs(f.sky) > _SINGLE[1]]
     if value is None:
         double = any(f.data.dtype.kind == "f" and f.data.dtype.itemsize >= 8 for f in frames)
-        return np.dtype(np.float64 if double or not fits_single else np.float32)
+        return np.dtype(np.float64 if double or beyond else np.float32)
     chosen = np.dtype(value).newbyteorder("=")
     if chosen not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64; got {chosen}.")
-    if chosen == np.float32 and not fits_single:
-        raise ValueError(
-            f'float32 cannot hold variances near {variances[0]:.1e}; use dtype="float64".'
-        )
+    if chosen == np.float32 and beyond:
+        raise ValueError(f'float32 cannot hold {beyond[0]}; use dtype="float64".')
     return chosen
 
 
 def aperture(value: Any, shape: tuple[int, int]) -> NDArray[np.float64]:
     """Return an aperture as an image of weights."""
+    if hasattr(value, "to_mask"):
+        value = value.to_mask()
+    if hasattr(value, "to_pixel") or (
+        isinstance(value, list) and any(hasattr(part, "to_image") for part in value)
+    ):
+        raise ValueError(
+            "aperture must be one aperture, in the superimage's pixels: take several one by one, "
+            "and convert one on the sky with its to_pixel(superimage.wcs)."
+        )
     if hasattr(value, "to_image"):
         value = value.to_image(shape)
     if value is None:

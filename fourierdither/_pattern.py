@@ -46,7 +46,7 @@ class DitherPattern:
     >>> from fourierdither import DitherPattern
     >>> pattern = DitherPattern([(0, 0), (0.6, 0), (0, 0.4), (0.5, 0.5)])
     >>> round(pattern.noise_amplification, 2)
-    1.04
+    1.05
     """
 
     def __init__(
@@ -74,9 +74,15 @@ class DitherPattern:
             )
         self._coefficients = phases.region_coefficients(used, self._subsample, self._weights)
         if self.noise_amplification > phases.POOR:
+            even = phases.noise_amplification(used, self._subsample, np.ones(len(used)))
+            cause = (
+                "the dithers are far from an interlace"
+                if even > phases.POOR
+                else "the frames' weights or noise differ widely between the sub-pixel phases"
+            )
             warn(
-                f"the dithers are far from an interlace at {_describe(self._subsample)}, and "
-                f"amplify the noise by {self.noise_amplification:.1f}. Add frames at the missing "
+                f"{cause} at {_describe(self._subsample)}, and "
+                f"amplify the noise by {self.noise_amplification:.1f}. Add frames at the weak "
                 "sub-pixel phases, or use "
                 f"{_alternative(used, self._subsample, diagonal[self._used])}."
             )
@@ -123,8 +129,9 @@ class DitherPattern:
         -------
         float or `~astropy.units.Quantity`
         """
-        if isinstance(noise, u.Quantity):
-            return self.eta_f(noise.value) * noise.unit
+        if has_units(noise):
+            quantity = u.Quantity(noise)
+            return self.eta_f(quantity.value) * quantity.unit
         values = np.asarray(noise, float)
         if values.shape not in ((), self._used.shape) or np.any(values < 0):
             raise ValueError(f"noise must be one or {len(self._used)} values, none negative.")
@@ -145,12 +152,17 @@ class DitherPattern:
         return float(np.linalg.cond(phases.weight_root(self._weights) @ matrices).max())
 
 
+def has_units(values: Any) -> bool:
+    """Whether this is a Quantity or a sequence of them, whose units numpy would drop."""
+    return isinstance(values, u.Quantity) or (
+        isinstance(values, list | tuple) and any(map(has_units, values))
+    )
+
+
 def parse_offsets(offsets: Any) -> NDArray[np.float64]:
     """Return offsets as an (N, 2) array of pixels, or raise."""
-    if isinstance(offsets, u.Quantity) and offsets.unit not in (u.pix, u.one):
-        raise ValueError(f"offsets must be in pixels; got {offsets.unit}.")
     try:
-        values: Any = np.ma.filled(np.ma.array(getattr(offsets, "value", offsets), float), np.nan)
+        values: Any = _pixels(offsets)
     except (TypeError, ValueError) as error:
         raise ValueError(f"offsets must be an (N, 2) array of (dx, dy): {error}") from None
     if values.ndim != 2 or values.shape[1] != 2 or not len(values):
@@ -158,11 +170,24 @@ def parse_offsets(offsets: Any) -> NDArray[np.float64]:
     return np.array(values)
 
 
+def _pixels(values: Any) -> NDArray[np.float64]:
+    if {"dx", "dy"} <= set(getattr(values, "columns", ())):
+        return np.column_stack([_pixels(values[name]) for name in ("dx", "dy")])
+    if isinstance(values, list | tuple):
+        return np.array([_pixels(value) for value in values])
+    if getattr(values, "unit", None) not in (None, u.pix, u.one):
+        raise ValueError(f"they must be in pixels, not {values.unit}.")
+    return np.ma.filled(np.ma.array(getattr(values, "value", values), float), np.nan)
+
+
 def parse_weights(weights: Any, count: int) -> NDArray[np.float64]:
     """Return weights as (N,), or as (N, N) if they are not diagonal, or raise."""
     if weights is None:
         return np.ones(count)
-    values = np.array(weights, float)
+    try:
+        values = np.array(u.Quantity(weights).value if has_units(weights) else weights, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"weights must be numbers; got {weights!r}.") from None
     if values.shape not in ((count,), (count, count)):
         raise ValueError(
             f"weights must have shape ({count},) or ({count}, {count}); got {values.shape}."

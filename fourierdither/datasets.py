@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ._algebra.phases import noise_amplification, subsample_pair
+from ._pattern import parse_offsets
 from ._simulation import Scene, random_scene
 
 __all__ = ["SimulatedField", "simulate_field"]
@@ -96,12 +97,14 @@ def simulate_field(
     """
     ky, kx = subsample_pair(subsample)
     ny, nx = (int(size) for size in np.broadcast_to(shape, 2))
+    if min(n_frames, ny, nx) < 1 or sky < 0 or (cutoff is not None and cutoff <= 0):
+        raise ValueError("n_frames, shape and cutoff must be positive, and sky not negative.")
     scene_rng, dither_rng, noise_rng = map(
         np.random.default_rng, np.random.SeedSequence(seed).spawn(3)
     )
     if offsets is None:
         offsets = _imperfect_interlace(n_frames, (ky, kx), dither_rng)
-    shifts = np.array(offsets, dtype=float)
+    shifts = parse_offsets(offsets)
     if cutoff is None:
         cutoff = 0.96 if min(ky, kx) == 2 else 1.4 / 3 * min(ky, kx)
     margin = 24 + int(np.abs(shifts).max())

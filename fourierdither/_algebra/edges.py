@@ -22,9 +22,16 @@ _LOST_WEIGHT_INSIDE = 0.08
 
 
 def mask_edges(
-    mask: NDArray[np.bool_], stack: Stack, extents: Sequence[Box], samples: tuple[int, int]
+    mask: NDArray[np.bool_],
+    stack: Stack,
+    extents: Sequence[Box],
+    samples: tuple[int, int],
+    strictness: float = 1.0,
 ) -> None:
-    """Mask whole rows and columns at the rim; ``extents`` are the pixels read from each frame."""
+    """Mask whole rows and columns at the rim; ``extents`` are the pixels read from each frame.
+
+    The weight that an output may lose is divided by ``strictness``.
+    """
     region = stack.region
     offsets = stack.field.over(region, 3)
     bounds = np.array(extents)
@@ -33,16 +40,11 @@ def mask_edges(
         first, last = region[2 * axis : 2 * axis + 2]
         depth = min(HALF_WIDTH + 1, last - first)
         limits = bounds[:, 2 * axis : 2 * axis + 2]
-        near = _spoiled(
-            stack, along[0], axis, samples, limits[:, 0] - first - np.arange(depth)[:, None], -1
-        )
-        far = _spoiled(
-            stack,
-            along[-1],
-            axis,
-            samples,
-            limits[:, 1] - 1 - last - np.arange(-depth, 0)[:, None],
-            1,
+        before = limits[:, 0] - first - np.arange(depth)[:, None]
+        after = limits[:, 1] - 1 - last - np.arange(-depth, 0)[:, None]
+        near, far = (
+            np.flatnonzero(_loss(stack, side, axis, samples, edges, outward) * strictness > 1)
+            for side, edges, outward in ((along[0], before, -1), (along[-1], after, 1))
         )
         if near.size:
             view[: near[-1] + 1] = True
@@ -50,15 +52,15 @@ def mask_edges(
             view[far[0] - depth * samples[axis] :] = True
 
 
-def _spoiled(
+def _loss(
     stack: Stack,
     offsets: NDArray[Any],
     axis: int,
     samples: tuple[int, int],
     edges: NDArray[Any],
     outward: int,
-) -> NDArray[np.intp]:
-    """Return which outputs of a run of pixels lose too much weight beyond the frames.
+) -> NDArray[np.float64]:
+    """Return the weight that a run of outputs loses beyond the frames, over what is allowed.
 
     ``edges`` is (pixels, N): each frame's outermost pixel, counted from each pixel of the run.
     """
@@ -76,4 +78,4 @@ def _spoiled(
     total = np.einsum("cnpa,cnab->cpab", lost, np.abs(gains))
     on_rim = (np.arange(len(edges)) < _RIM)[::-outward, None]
     limit = np.where(on_rim, _LOST_WEIGHT, _LOST_WEIGHT_INSIDE)
-    return np.flatnonzero(total.max(axis=(0, 3)) > limit)
+    return total.max(axis=(0, 3)) / limit

@@ -14,7 +14,7 @@ from .geometry import first_samples
 from .local import eliminate_local, local_input_weights
 from .parallel import Runner
 from .stack import Planes, Stack
-from .tiles import Tile, plan_tiles
+from .tiles import Tile
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,6 @@ class Elimination:
     stack: Stack
     offsets: NDArray[np.float64]
     tiles: list[Tile] | None
-
-    @classmethod
-    def plan(cls, stack: Stack, offsets: NDArray[np.float64], *, local: bool) -> Elimination:
-        return cls(stack, offsets, plan_tiles(stack) if local else None)
 
     @property
     def degenerate_share(self) -> float:

@@ -17,6 +17,8 @@ from .tiles import plan_tiles
 
 # A frame that the others constrain less than this share is fitted exactly, and says nothing.
 _LEAST_FREEDOM = 1e-3
+# Residuals are judged against the noise, not a star's peak, so their rim is masked deeper.
+_STRICTNESS = 20.0
 
 
 def frame_residual(stack: Stack, index: int, runner: Runner, dtype: Any) -> Planes:
@@ -39,7 +41,7 @@ def frame_residual(stack: Stack, index: int, runner: Runner, dtype: Any) -> Plan
     view = replace(stack, field=field, region=region)
     tiles = plan_tiles(view)
     predicted = eliminate_local(view, tiles, runner, dtype=np.float64, samples=(1, 1))
-    mask_edges(predicted.mask, view, [f.box for f in stack.frames], (1, 1))
+    mask_edges(predicted.mask, view, [f.box for f in stack.frames], (1, 1), _STRICTNESS)
     own = np.empty(region.shape)
     frame.read_data(region, 0.0, own)
     bad = frame.read_bad(region)

@@ -24,6 +24,10 @@ _MARGIN = 20
 _TOLERANCE = 1e-7  # pixels
 # A step of this many pixels gives a derivative that neither rounding nor curvature spoils.
 _STEP = 1.0
+# A change of the pixel scale across a frame that moves a dither of 5 pixels by 0.005.
+_BENT = 1e-3
+# No camera's pixel is this many times longer than wide.
+_FLATTEST = 1e4
 
 
 class Attitude(NamedTuple):
@@ -118,6 +122,13 @@ class Sky:
         names = ("cpdis1", "cpdis2", "det2im1", "det2im2")
         return any(getattr(self.wcs, name, None) is not None for name in names)
 
+    @property
+    def is_distorted(self) -> bool:
+        """Whether the pixel grid is bent by more than the projection bends it."""
+        ends = np.array([self.box.centre, (self.box.x0, self.box.y0), (self.box.x1, self.box.y0)])
+        middle, *corners = self.jacobian(ends)
+        return bool(np.abs(np.linalg.pinv(middle) @ corners - np.eye(2)).max() > _BENT)
+
 
 def centre_offset(sky: Sky, reference: Sky, centre: tuple[float, float]) -> NDArray[np.float64]:
     """Return a frame's (dx, dy) at a point of the reference; only roughly if far off the frame."""
@@ -139,6 +150,13 @@ def compare_grids(sky: Sky, reference: Sky) -> list[Attitude]:
     anywhere, so the second compares them at one detector pixel, where a shared distortion cancels.
     """
     middle = np.array(reference.box.centre)
+    for one in (reference, sky):
+        jacobian = one.jacobian(one.origin, distorted=False)
+        if not np.isfinite(jacobian).all() or np.linalg.cond(jacobian) > _FLATTEST:
+            raise RegistrationError(
+                f"the WCS of {one.label} is singular. Mend it, or set the frames' wcs to None so "
+                "that the offsets come from the pixels alone."
+            )
     return [
         _compare(sky, sky.origin, reference, reference.origin, distorted=False),
         _compare(sky, middle, reference, middle, distorted=True),

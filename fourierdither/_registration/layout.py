@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 
 from .._algebra.geometry import Box, OffsetField, common_box
 from .._algebra.stack import Frame
-from .._errors import RegistrationError
+from .._errors import RegistrationError, warn
 from .astrometry import Attitude, Sky, centre_offset, compare_grids, is_celestial, offset_field
 from .refusals import fault, refuse
+
+# Larger offsets, in pixels, would overflow the integers that index the frames.
+_ABSURD = 1e12
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Request:
     subsample: tuple[int, int]
     max_rotation: float
     drop: bool
+    left_out: frozenset[int] = frozenset()
 
 
 class Layout:
@@ -34,27 +38,40 @@ class Layout:
 
     def __init__(self, images: Sequence[NDData], frames: Sequence[Frame], request: Request) -> None:
         self.frames, self.request = frames, request
-        self.used = list(range(len(frames)))
-        self.without_wcs = [
-            f.label for f, i in zip(frames, images, strict=True) if not is_celestial(i.wcs)
-        ]
-        self.skies: list[Sky] = []
-        self.stated: dict[int, Attitude] = {}
+        self.used = [n for n in range(len(frames)) if n not in request.left_out]
+        standard = images[request.reference].wcs
+        skies = {
+            n: Sky(frame.label, image.wcs, standard, frame.box)
+            for n, (frame, image) in enumerate(zip(frames, images, strict=True))
+            if is_celestial(image.wcs)
+        }
+        self.without_wcs = [frames[n].label for n in self.used if n not in skies]
+        self.skies = {} if self.without_wcs else skies
         self.attitudes: dict[int, Attitude] = {}
-        if not self.without_wcs:
-            standard = images[request.reference].wcs
-            self.skies = [
-                Sky(f.label, i.wcs, standard, f.box) for f, i in zip(frames, images, strict=True)
-            ]
-            self.stated = {n: self._attitude(sky) for n, sky in enumerate(self.skies)}
+        self.stated: dict[int, Attitude] = {}
+        if (reference := skies.get(request.reference)) is not None:
+            self.stated = {n: self._attitude(skies[n], reference) for n in self.used if n in skies}
+            if self.without_wcs and reference.is_distorted and not _from_wcs(request):
+                warn(
+                    "the reference's WCS is distorted, but the offsets cannot follow that, since "
+                    f"these have no WCS: {', '.join(self.without_wcs)}. If the frames are of one "
+                    "detector, give them the reference's WCS; its pointing need not be right."
+                )
 
-    def _attitude(self, sky: Sky) -> Attitude:
-        reference = self.skies[self.request.reference]
+    def _attitude(self, sky: Sky, reference: Sky) -> Attitude:
         if sky is reference:
             return Attitude()
+        request = self.request
         measures = compare_grids(sky, reference)
-        passing = (a for a in measures if not fault(a, self.request.max_rotation, self.request.box))
-        return next(passing, measures[0])
+        for attitude in measures:
+            if not fault(attitude, request.max_rotation, request.box):
+                return attitude
+        # A frame of another field has another roll too, but that is the lesser matter.
+        offset = centre_offset(sky, reference, request.box.centre)
+        reach = np.hypot(*sky.box.shape) + np.hypot(*reference.box.shape)
+        if not request.drop and np.hypot(*offset) > reach:
+            raise _no_overlap(sky.label, offset, request.box)
+        return measures[0]
 
     def refuse(self, attitudes: dict[int, Attitude]) -> bool:
         """Raise for frames at a wrong attitude, or drop them; return whether any was dropped."""
@@ -84,6 +101,9 @@ class Layout:
     def field(self, offsets: NDArray[Any]) -> OffsetField:
         """Return the field for these offsets at the centre, with the WCS's distortion if any."""
         box = self.request.box
+        farthest = int(np.abs(offsets).max(axis=1).argmax())
+        if np.abs(offsets[farthest]).max() > _ABSURD:
+            raise _no_overlap(self.frames[self.used[farthest]].label, offsets[farthest], box)
         field = OffsetField.constant(offsets, box)
         common = self.region(field)
         if not self.skies:
@@ -105,9 +125,17 @@ class Layout:
             if common_box(box, field.select([n]), [frame.data.shape], subsample).empty
         ]
         n = alone[0] if alone else int(np.abs(offsets / box.shape[::-1]).max(axis=1).argmax())
-        raise RegistrationError(
-            f"the frames have no common overlap: {frames[n].label} is offset by "
-            f"({offsets[n, 0]:.1f}, {offsets[n, 1]:.1f}) px, and the region is {box.shape[1]} x "
-            f"{box.shape[0]} px. Leave that frame out, or check its WCS or offsets; mosaics need "
-            "drizzle or reproject."
-        )
+        raise _no_overlap(frames[n].label, offsets[n], box)
+
+
+def _from_wcs(request: Request) -> bool:
+    return isinstance(request.offsets, str) and request.offsets == "wcs"
+
+
+def _no_overlap(label: str, offset: NDArray[Any], box: Box) -> RegistrationError:
+    dx, dy = (f"{value:.1f}" if abs(value) < 1e9 else f"{value:.1e}" for value in offset)
+    return RegistrationError(
+        f"the frames have no common overlap: {label} is offset by ({dx}, {dy}) px, and the region "
+        f"is {box.shape[1]} x {box.shape[0]} px. Leave that frame out, or check its WCS or "
+        "offsets; mosaics need drizzle or reproject."
+    )

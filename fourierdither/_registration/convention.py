@@ -1,0 +1,82 @@
+"""A check that given offsets are meant as we mean them, since other programs differ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algebra.geometry import Box
+from .._algebra.stack import Frame, Stack
+from .._errors import warn
+
+# The check sees at most this many frames, over a central square of this side in pixels.
+_FRAMES = 6
+_SIDE = 256
+_TAPS = np.arange(-2, 4)
+# Light counts from this many sigmas of the smoothed sky, and a source must reach as far again.
+_FLOOR = 4.0
+# Aligned frames share 0.9 of their light's power, or 0.65 with 2% masked; a pixel apart, 0.4.
+_ALIGNED = 0.6
+_MARGIN = 0.25
+_MISREADINGS = {
+    "their signs reversed": lambda offsets: -offsets,
+    "dx and dy exchanged": lambda offsets: offsets[:, ::-1],
+    "dx and dy exchanged and their signs reversed": lambda offsets: -offsets[:, ::-1],
+    "the sign of dx reversed": lambda offsets: offsets * [-1, 1],
+    "the sign of dy reversed": lambda offsets: offsets * [1, -1],
+}
+
+
+def check_convention(stack: Stack) -> None:
+    """Warn if the sources line up only once the offsets are read in another way."""
+    if len(stack.frames) < 2:
+        return
+    chosen = np.unique(np.linspace(0, len(stack.frames) - 1, _FRAMES).astype(int))
+    frames = [stack.frames[n] for n in chosen]
+    x, y = stack.region.centre
+    offsets = stack.field.at(x, y)[chosen]
+    box = Box.of((_SIDE, _SIDE)).shifted(int(x) - _SIDE // 2, int(y) - _SIDE // 2)
+    box = box.overlap(stack.region)
+    given = _agreement(frames, offsets, box)
+    if given > 1 - _MARGIN:
+        return
+    others = {name: _agreement(frames, read(offsets), box) for name, read in _MISREADINGS.items()}
+    best = max(others, key=others.__getitem__)
+    if others[best] > max(_ALIGNED, given + _MARGIN):
+        warn(
+            f"the sources do not line up at the given offsets, but they do with {best}. A source "
+            "at (x, y) in the reference must be at (x + dx, y + dy) in each frame."
+        )
+
+
+def _agreement(frames: list[Frame], offsets: NDArray[Any], box: Box) -> float:
+    """Return the power of the light in every frame, over that of the light in half of them."""
+    images = np.array(
+        [_smoothed(f, offset, box) for f, offset in zip(frames, offsets, strict=True)]
+    )
+    sample = images[:, ::4, ::4]
+    centres = np.median(sample, axis=(1, 2), keepdims=True)
+    floor = _FLOOR * 1.4826 * np.median(np.abs(sample - centres), axis=(1, 2)).max()
+    images -= centres + floor
+    if not images.min(axis=0).max() > floor:
+        return 0.0
+    light = np.sort(np.maximum(images[:, (images > 0).sum(axis=0) > 1], 0), axis=0)
+    light /= light.max()
+    return float(np.sum(light[0] ** 2) / max(np.sum(light[len(light) // 2] ** 2), 1e-300))
+
+
+def _smoothed(frame: Frame, offset: NDArray[Any], box: Box) -> NDArray[np.float64]:
+    """Return a frame on the reference's pixels, under a Gaussian that hides its aliases."""
+    whole = np.floor(offset)
+    around = box.shifted(*whole).grown(_TAPS[-1])
+    image: Any = np.empty(around.shape)
+    frame.read_data(around, frame.sky, image)
+    for fraction, size in zip((offset - whole)[::-1], box.shape, strict=True):
+        weights = np.exp(-((_TAPS - fraction) ** 2) / 2)
+        weights /= weights.sum()
+        starts = _TAPS + _TAPS[-1]
+        image = sum(w * image[s : s + size] for w, s in zip(weights, starts, strict=True))
+        image = image.T
+    return image
