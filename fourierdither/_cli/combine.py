@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from . import messages, options, pictures, pipeline
+from . import options, pictures, pipeline
 
 _MOST_ROWS = 25  # a report should fit on one screen
 
@@ -38,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Combine each chip. A chip that is refused does not stop the others."""
+    """Combine each chip."""
     from .._io import expand_sources
 
     lists = [Path(word[1:]) for word in args.files if word.startswith("@")]
@@ -48,18 +49,7 @@ def run(args: argparse.Namespace) -> int:
     chips = pipeline.chips(args)
     for chip in chips:
         _check_outputs(args, chip, inputs)
-    status = 0
-    for chip in chips:
-        about = f"{chip.tag}: " if chip.tag else ""
-        try:
-            with messages.plain_warnings(args, about):
-                _combine_chip(args, chip)
-        except messages.REFUSALS as error:
-            if not chip.tag or isinstance(error, BrokenPipeError):
-                raise
-            messages.say_error(error, args, about)
-            status = 1
-    return status
+    return pipeline.for_each(chips, partial(_combine_chip, args), args)
 
 
 def _check_outputs(args: argparse.Namespace, chip: pipeline.Chip, inputs: list[Path]) -> None:

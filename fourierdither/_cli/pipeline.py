@@ -1,16 +1,16 @@
-"""From files to a written superimage: the steps that ``combine`` and ``batch`` share."""
+"""From files to a written superimage: the steps that the commands share."""
 
 from __future__ import annotations
 
 import argparse
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import options
+from . import messages, options
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
@@ -64,6 +64,22 @@ def chips(args: argparse.Namespace) -> list[Chip]:
             "differ from chip to chip. Pass --hdu to combine only the chip that they belong to."
         )
     return [Chip(hdu, _tag(hdu)) for hdu in found]
+
+
+def for_each(chips: Sequence[Chip], work: Callable[[Chip], None], args: argparse.Namespace) -> int:
+    """Work on each chip, and return the exit status. One that is refused does not stop the rest."""
+    status = 0
+    for chip in chips:
+        about = f"{chip.tag}: " if chip.tag else ""
+        try:
+            with messages.plain_warnings(args, about):
+                work(chip)
+        except messages.REFUSALS as error:
+            if not chip.tag or isinstance(error, BrokenPipeError):
+                raise
+            messages.say_error(error, args, about)
+            status = 1
+    return status
 
 
 def combine(args: argparse.Namespace, chip: Chip, *, progress: bool = True) -> Combination:

@@ -10,6 +10,7 @@ import argparse
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -56,10 +57,11 @@ def run(args: argparse.Namespace) -> int:
     if bool(args.files) == bool(args.groups):
         raise ValueError("give either FILES or --groups TABLE.")
     todo, outcomes = _plan(args)
+    earlier = {path.stem for path in _output_folder(args.output).glob("*.fits")}
     with tqdm(total=len(todo), unit="set", disable=None, leave=False) as bar:
 
         def finished(results: list[Outcome]) -> None:
-            outcomes.extend(results)
+            outcomes.extend(_credited(result, earlier) for result in results)
             for result in results:
                 for text in result.warnings:
                     messages.say(f"warning: {result.name}: {text}")
@@ -75,6 +77,14 @@ def run(args: argparse.Namespace) -> int:
             if outcomes:
                 print("\n".join(_table(outcomes, args.output)))
     return int(any(outcome.status is Status.REFUSED for outcome in outcomes))
+
+
+def _credited(outcome: Outcome, earlier: set[str]) -> Outcome:
+    """A job is run again if a process dies, and may then find the file of its first try."""
+    if outcome.status is not Status.SKIPPED or outcome.name in earlier:
+        return outcome
+    note = "written just before a process died, so any warnings are lost"
+    return replace(outcome, status=Status.DONE, note=note)
 
 
 def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:

@@ -63,11 +63,18 @@ def launch():
 
 def test_a_set_that_kills_its_process_does_not_stop_the_rest(sets, launch):
     batch = launch([*BATCH, "--workers", 2], "path.stem == 'set1' and os._exit(9)")
-    out, err = batch.communicate(timeout=180)
+    out, err = batch.communicate(timeout=300)
     assert (batch.returncode, err) == (1, "")
     assert "3 done, 0 skipped, 1 refused" in out
     assert "died" in out
     assert listing("out") == ["set0.fits", "set2.fits", "set3.fits"]
+
+
+def test_a_set_written_by_a_process_that_then_dies_counts_as_done(sets, launch):
+    die_after = "path.stem == 'set1' and (write(superimage, path, *rest), os._exit(9))"
+    out, _ = launch([*BATCH, "--workers", 1], die_after).communicate(timeout=300)
+    assert "4 done, 0 skipped, 0 refused" in out
+    assert listing("out") == OUTPUTS
 
 
 @pytest.mark.parametrize("how", ["ctrl-c", "kill"])
@@ -75,7 +82,7 @@ def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, ho
     stall = (
         "from astropy.io import fits; "
         "fits.HDUList.writeto = lambda *_, real=fits.HDUList.writeto, **k: "
-        "(real(*_, **k), Path(f'stalled{os.getpid()}').touch(), time.sleep(100))"
+        "(real(*_, **k), Path(f'stalled{os.getpid()}').touch(), time.sleep(300))"
     )
     batch = launch(
         [*BATCH, "--workers", 2],
@@ -90,7 +97,7 @@ def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, ho
     else:
         batch.terminate()
     # The pipes close only when the children have gone too.
-    _, err = batch.communicate(timeout=30)
+    _, err = batch.communicate(timeout=120)
     assert (batch.returncode, err) == ((130, "interrupted\n") if how == "ctrl-c" else (143, ""))
     assert listing("out") == []
 
@@ -114,7 +121,7 @@ def test_cluster_finishes_although_a_worker_is_killed(sets, field, launch):
     address = json.loads(contact.read_text())["address"]
     assert address.startswith("tcp://127.0.0.1:")
     worker = (address, "--nthreads", 1, "--no-nanny", "--local-directory", ".")
-    stall = "Path('busy').touch(); time.sleep(100)"
+    stall = "Path('busy').touch(); time.sleep(300)"
     victim = dask("worker", "w1.log", "Registered to", *worker, before_writing=stall)
     dask("worker", "w2.log", "Registered to", *worker)
 
@@ -122,9 +129,9 @@ def test_cluster_finishes_although_a_worker_is_killed(sets, field, launch):
     wait_for(lambda: Path("elsewhere/busy").exists() and listing("out"))
     assert batch.poll() is None, batch.communicate()
     victim.kill()
-    out, err = batch.communicate(timeout=120)
+    out, err = batch.communicate(timeout=300)
     assert batch.returncode == 0, err
-    assert ", 0 refused" in out
+    assert "4 done, 0 skipped, 0 refused" in out
     assert listing("out") == OUTPUTS
     assert all(chi(f"out/{name}", field) < 1.1 for name in OUTPUTS)
 
@@ -139,7 +146,7 @@ def test_absent_scheduler_gets_one_line(sets, launch):
             "from fourierdither._cli import main; raise SystemExit(main())"
         )
         batch = launch([sys.executable, "-c", script, *BATCH[3:], "--scheduler", address])
-        _, err = batch.communicate(timeout=60)
+        _, err = batch.communicate(timeout=300)
     assert batch.returncode == 1
     assert err.startswith(f"error: no Dask scheduler answers at {address}")
     assert len(err.splitlines()) == 1

@@ -1,0 +1,204 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+
+from fourierdither import DitherPattern
+from fourierdither.datasets import simulate_field
+
+from .helpers import assert_refused, chi, listing, write_chips, write_frames
+
+COLUMNS = "exposure wcs_dx wcs_dy wcs_roll dx dy error roll phase_x phase_y"
+
+
+def table(run):
+    """Return the columns of the table of frames."""
+    rows = [line.split()[2:] for line in run.out.split("\n\n")[0].splitlines()[2:]]
+    values = np.array([["nan" if cell == "-" else cell for cell in row] for row in rows], float)
+    return dict(zip(COLUMNS.split(), values.T, strict=True))
+
+
+def report(run):
+    """Return the report, with the lines of each sentence joined."""
+    assert (run.status, run.err) == (0, "")
+    return " ".join(run.out.split())
+
+
+def follow_advice(cli, run, names):
+    """Combine as the report says, and return the output's name."""
+    advice = report(run).partition("What would work: ")[2].removesuffix(".")
+    unwanted, _, flags = advice.partition("pass ")
+    left_out = [int(number) for number in re.findall(r"\d+", unwanted)]
+    kept = [name for index, name in enumerate(names) if index not in left_out]
+    assert advice
+    assert cli("combine", *kept, *flags.split(), "--no-reject-outliers").status == 0
+    return "superimage.fits"
+
+
+def seen_through(field, index, matrix, *, header=True):
+    """Take one frame again with its pixel grid changed, and with a WCS that knows it or not."""
+    frame = field.frames[index]
+    wcs = frame.wcs.deepcopy()
+    wcs.wcs.cd = wcs.wcs.cd @ matrix
+    truth = field.truth(CCDData(frame.data, unit=frame.unit, wcs=wcs))
+    frame.uncertainty.array = truth + 25
+    frame.data = np.random.default_rng(index).normal(truth, (truth + 25) ** 0.5)
+    if header:
+        frame.wcs = wcs
+
+
+def roll(degrees):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cos, sin], [-sin, cos]])
+
+
+def test_good_set_with_wrong_headers(cli):
+    field = simulate_field(shape=128, seed=3)
+    field.frames[2].wcs.wcs.crpix += (0.12, 0)
+    names = write_frames(field.frames, "a")
+    run = cli("inspect", *names)
+    found, text = table(run), report(run)
+    dx, dy = field.offsets.T
+    np.testing.assert_allclose(found["wcs_dx"] - dx, [0, 0, 0.12, 0], atol=1e-3)
+    np.testing.assert_allclose([found["dx"], found["dy"]], [dx, dy], atol=0.015)
+    np.testing.assert_allclose(np.exp(2j * np.pi * (found["phase_y"] - dy)), 1, atol=0.15)
+    assert (found["error"][1:] < 0.01).all()
+    assert (found["exposure"] == 100).all()
+    assert float(re.search(r"differ by up to (\S+) px, in frame 2", text)[1]) == pytest.approx(
+        0.12, abs=0.015
+    )
+    assert float(re.search(r"^ +2   (\d\.\d\d)$", run.out, re.M)[1]) == pytest.approx(
+        DitherPattern(field.offsets).noise_amplification, abs=0.03
+    )
+    assert "3 needs 9 frames The largest K that these frames support is 2." in text
+    assert text.endswith("combine would accept these frames.")
+    assert listing() == names
+
+
+def test_nine_frames_support_a_larger_k_than_asked_for(cli):
+    names = write_frames(simulate_field(9, subsample=3, shape=64).frames, "a")
+    assert "support is 3." in report(cli("inspect", *names, "--offsets", "wcs"))
+
+
+def test_given_offsets_get_columns_and_set_the_phases(cli, files):
+    Path("shifts.csv").write_text("dx,dy\n1,1\n1.5,1\n1,1.5\n0.5,0.5\n")
+    run = cli("inspect", *files, "--offsets", "shifts.csv", "--reference", 1)
+    assert "given" in report(run)
+    assert run.out.splitlines()[5].split()[-4:] == ["-1.000", "-0.500", "0.00", "0.50"]
+    assert re.search(r"^ +2   1\.00$", run.out, re.M)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "phrase", "advice"),
+    [
+        (roll(0.07), "is rotated by 0.07 deg", "pass --max-rotation 0.1."),
+        (roll(30), "is rotated by 30 deg", "pass --on-rotation drop."),
+        (np.diag([-1, 1]), "is mirrored", "pass --on-rotation drop."),
+        (np.eye(2) * 1.02, "has a pixel scale 1.02 times", "pass --on-rotation drop."),
+    ],
+)
+def test_frame_at_another_attitude(cli, matrix, phrase, advice):
+    field = simulate_field(5, shape=96, seed=3)
+    seen_through(field, 4, matrix)
+    names = write_frames(field.frames, "a")
+    run = cli("inspect", *names)
+    assert f"Frame 4 {phrase}" in report(run)
+    assert report(run).endswith(advice)
+    np.testing.assert_allclose(table(run)["dx"][:4], field.offsets[:4, 0], atol=0.02)
+    assert chi(follow_advice(cli, run, names), field) < 1.15
+
+
+def test_roll_that_only_the_pixels_show(cli):
+    field = simulate_field(5, shape=160, seed=3)
+    seen_through(field, 4, roll(0.2), header=False)
+    names = write_frames(field.frames, "a")
+    run = cli("inspect", *names)
+    assert (table(run)["wcs_roll"][4], table(run)["roll"][4]) == pytest.approx((0, 0.2), abs=0.03)
+    follow_advice(cli, run, names)
+
+
+def test_all_remedies_come_at_once(cli):
+    field = simulate_field(shape=96, offsets=[(0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5), (1.5, 0)])
+    seen_through(field, 1, roll(0.03))
+    seen_through(field, 2, roll(90))
+    field.frames[3].wcs.wcs.crval += (1, 0)
+    names = write_frames(field.frames, "a")
+    run = cli("inspect", *names)
+    assert "of the 3 frames that have a phase" in report(run)
+    assert report(run).endswith(
+        "leave out frame 3, and pass --max-rotation 0.05 --on-rotation drop --subsample 1 2."
+    )
+    follow_advice(cli, run, names)
+
+
+@pytest.mark.parametrize(
+    ("offsets", "row", "flag"),
+    [
+        ([(0, 0), (1, 2), (3, 1), (2, 2)], "2 degenerate", "--subsample 1."),
+        ([(0, 0), (0.5, 0), (1, 2), (1.5, 3)], "2 degenerate", "--subsample 1 2."),
+        ([(0, 0), (2, 2.5)], "2 needs 4 frames", "--subsample 2 1."),
+        ([(0, 0)], "2 needs 4 frames", "--subsample 1."),
+    ],
+)
+def test_patterns_that_cannot_hold_k(cli, offsets, row, flag):
+    names = write_frames(simulate_field(shape=96, offsets=offsets).frames, "a")
+    run = cli("inspect", *names, "--offsets", "wcs")
+    assert f"{row} " in report(run)
+    assert "support is 1." in report(run)
+    assert report(run).endswith(flag)
+    follow_advice(cli, run, names)
+
+
+def test_frame_without_overlap(cli):
+    field = simulate_field(5, shape=96, seed=3)
+    field.frames[4].wcs.wcs.crpix += (500, 0)
+    names = write_frames(field.frames, "a")
+    run = cli("inspect", *names)
+    assert table(run)["wcs_dx"][4] == pytest.approx(500 + field.offsets[4, 0], abs=1e-3)
+    assert report(run).endswith("What would work: leave out frame 4.")
+    assert chi(follow_advice(cli, run, names), field) < 1.1
+
+
+@pytest.mark.parametrize("has_wcs", [True, False])
+def test_no_signal(cli, field, has_wcs):
+    noise = np.random.default_rng(0).normal(100, 10, (4, 96, 96))
+    frames = [
+        CCDData(data, unit="adu", wcs=frame.wcs if has_wcs else None)
+        for data, frame in zip(noise, field.frames, strict=True)
+    ]
+    run = cli("inspect", *write_frames(frames, "a"))
+    assert np.isnan(table(run)["dx"][1:]).all()
+    if has_wcs:
+        assert re.search("combine would warn: .* combine would accept", report(run))
+    else:
+        assert re.search("Frame 3 has no known offset.* combine would refuse", report(run))
+        assert "largest K" not in run.out
+
+
+def test_missing_exposure_time_is_shown(cli):
+    frames = simulate_field(shape=96, seed=3).frames
+    del frames[1].meta["EXPTIME"]
+    run = cli("inspect", *write_frames(frames, "a"))
+    assert np.isnan(table(run)["exposure"]).tolist() == [False, True, False, False]
+    assert re.search("combine would refuse: .*--scaling none", report(run))
+
+
+def test_each_chip_gets_a_report(cli, field):
+    names = write_chips([field, simulate_field(shape=96, offsets=np.zeros((4, 2)))], "chips")
+    text = report(cli("inspect", *names, "--offsets", "wcs"))
+    assert re.search("Chip SCI,1 .* would accept .* Chip SCI,2 .* would refuse", text)
+    assert "Chip" not in report(cli("inspect", *names, "--hdu", "SCI,1"))
+
+
+@pytest.mark.parametrize("flags", ["missing.fits", "--reference 4", "--position 900 5 --size 9"])
+def test_bad_input_gets_one_line(cli, files, flags):
+    assert_refused(cli("inspect", *files, *flags.split()))
+
+
+def test_new_horizons_frames(cli, real_data):
+    run = cli("inspect", real_data / "lorri_proxima")
+    assert abs(table(run)["wcs_roll"]).max() == pytest.approx(0.06, abs=0.005)
+    assert "support is 2." in report(run)
+    assert report(run).endswith("pass --max-rotation 0.1.")
