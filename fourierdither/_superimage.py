@@ -64,7 +64,7 @@ class Recipe:
     condition_number: float
     flux_divided: bool
     aliasing: float | None
-    """The power at the superimage's Nyquist frequency over that of the noise there."""
+    """The share of the sharpest sources' Fourier amplitude left at the Nyquist frequency."""
 
 
 def is_surface_brightness(unit: u.UnitBase | None) -> bool:
@@ -171,7 +171,7 @@ def _settings(recipe: Recipe, shape: tuple[int, ...]) -> list[Entry]:
         ("FDETAF", recipe.eta_f, "the noise eta_F of Lauer 1999"),
         ("FDNOISE", recipe.noise_amplification, "noise over that of an ideal dither pattern"),
         ("FDCOND", recipe.condition_number, "condition number of the dither pattern"),
-        ("FDALIAS", recipe.aliasing, "power over noise at the Nyquist frequency"),
+        ("FDALIAS", recipe.aliasing, "amplitude left at Nyquist; above 0.1: aliased"),
     ]
 
 

@@ -11,6 +11,7 @@ from astropy.nddata import CCDData
 
 from .._errors import warn
 from .._headers import exposure_time, frame_name, header_value
+from .instruments import identify
 from .units import is_counts
 
 # Frames that differ in one of these have another PSF, another detector or another flux scale.
@@ -48,6 +49,7 @@ def matching_frames(frames: list[CCDData]) -> list[CCDData]:
     if difference:
         raise ValueError(f"{difference} Combine each kind apart.")
     _check_exposures(frames)
+    _check_distortion(frames)
     if any(str(header_value(frame.meta, "BAYERPAT", "")).strip() for frame in frames):
         warn(
             "the frames have a BAYERPAT card, so neighbouring pixels may lie under different "
@@ -107,6 +109,24 @@ def _check_exposures(frames: list[CCDData]) -> None:
                 f"one exposure. If {key} is the exposure time, pass scaling=[...] to combine them."
             )
             return
+
+
+def _check_distortion(frames: list[CCDData]) -> None:
+    linear = [frame for frame in frames if _hides_distortion(frame)]
+    if linear and len(frames) > 1:
+        warn(
+            f"the WCS of {_name(linear[0])} lacks the camera's distortion, so the offsets are "
+            "taken to be the same all over the field, where they may vary by 0.3 px. Use JWST's "
+            "cal files in place of rate files, run updatewcs on Hubble's, or combine small parts "
+            "with position and size."
+        )
+
+
+def _hides_distortion(frame: CCDData) -> bool:
+    wcs = frame.wcs
+    if wcs is None or wcs.has_distortion or "TPV" in wcs.wcs.ctype[0] or "FDFORMAT" in frame.meta:
+        return False
+    return identify(frame.meta).distorted
 
 
 def _name(frame: CCDData) -> str:

@@ -35,6 +35,8 @@ class Instrument:
     true_gains: Mapping[float, float] = field(default_factory=dict)
     """For values of that card that only name a setting."""
     planes_are_chips: bool = False
+    distorted: bool = False
+    """Whether distortion changes the offsets over a chip, so that a linear WCS misleads."""
     noise_floor_key: str | None = None
     """The card with the read noise, if the pipeline writes an error of zero for negative pixels."""
 
@@ -43,10 +45,12 @@ class Instrument:
 _HOT_OR_WARM = 16 | 64
 
 INSTRUMENTS = (
-    Instrument({"INSTRUME": "ACS"}, _HOT_OR_WARM, "electron"),
+    Instrument({"INSTRUME": "ACS"}, _HOT_OR_WARM, "electron", distorted=True),
     # Hot, under a blob, and a hit that the fit up the ramp has already left out.
-    Instrument({"INSTRUME": "WFC3", "DETECTOR": "IR"}, 16 | 512 | 8192, "electron / s"),
-    Instrument({"INSTRUME": "WFC3"}, _HOT_OR_WARM, "electron"),
+    Instrument(
+        {"INSTRUME": "WFC3", "DETECTOR": "IR"}, 16 | 512 | 8192, "electron / s", distorted=True
+    ),
+    Instrument({"INSTRUME": "WFC3"}, _HOT_OR_WARM, "electron", distorted=True),
     Instrument(
         {"INSTRUME": "WFPC2"},
         good_flags=1024,  # a repaired warm pixel
@@ -56,11 +60,12 @@ INSTRUMENTS = (
         gain_key="ATODGAIN",
         true_gains={15: 14},
         planes_are_chips=True,
+        distorted=True,
     ),
     # On a source, and signal in the zeroth read: both mark stars, not faults.
     Instrument({"INSTRUME": "NICMOS"}, 1024 | 2048, "count / s", gain_key="ADCGAIN"),
     # All but DO_NOT_USE and NON_SCIENCE, as in the pipeline's resampling.
-    Instrument({"TELESCOP": "JWST"}, ~(1 | 512), "DN / s"),
+    Instrument({"TELESCOP": "JWST"}, ~(1 | 512), "DN / s", distorted=True),
     Instrument(
         {"INSTRUME": "IRAC"},
         good_flags=~32520,  # the fatal pattern for mosaics: bits 3 and 8 to 14

@@ -51,6 +51,19 @@ def test_jwst(tmp_path):
     assert (frame.unit, exposure_time(frame.meta)) == (u.MJy / u.sr, 9.5)
 
 
+@pytest.mark.parametrize("cards", [{"TELESCOP": "JWST"}, {"INSTRUME": "ACS"}])
+def test_a_linear_wcs_from_a_distorted_camera_warns_once(tmp_path, cards):
+    linear = WCS(fits.Header(CARDS["SIP"])).to_header(relax=False)
+    for name in "ab":
+        science = image("SCI", pixels(), **linear)
+        write(tmp_path / "linear" / f"{name}.fits", science, image("DQ", each_flag()), **cards)
+        write(tmp_path / "full" / f"{name}.fits", *imset(), **cards)
+    with pytest.warns(FourierDitherWarning, match="a.fits lacks the camera's distortion") as caught:
+        read_frames(tmp_path / "linear")
+    assert len(caught) == 1
+    read_frames(tmp_path / "full")
+
+
 @pytest.mark.parametrize(
     ("good_flags", "accepted"),
     [
