@@ -23,6 +23,10 @@ _CHECKED_PIXELS = 20_000
 SIGNIFICANT = 1.2
 # and two that differ by this much are hardly the same source.
 _LIKENESS = 0.7
+# Above this in both frames, a coincidence is no accident of the noise.
+_CLEAR = 1.8
+# With fewer sources, a hit or a bad pixel could set the ratio of brightness.
+_RATIO_SOURCES = 3
 # A match is accepted if it beats every other by this factor, or shares most of the features.
 _MARGIN = 1.4
 _MOST = 0.5
@@ -34,33 +38,35 @@ class Features:
 
     box: Box
     values: NDArray[np.float32]
-    sigma: float
+    light: NDArray[np.float64]
+    """The pixels as they are, less the sky."""
 
     @classmethod
-    def of(cls, frame: Frame, box: Box) -> Features:
+    def of(cls, frame: Frame, box: Box, width: int) -> Features:
+        """Read a box through a running median of this odd width."""
         box = box.overlap(frame.box)
         sigma = np.sqrt(frame_noise(frame))
-        values = np.empty(box.shape)
-        frame.read_data(box, frame.sky, values)
-        values = (values / sigma).astype(np.float32)
+        light = np.empty(box.shape)
+        frame.read_data(box, frame.sky, light)
+        values = (light / sigma).astype(np.float32)
         if box.empty:
-            return cls(box, values, sigma)
+            return cls(box, values, light)
         good = ~frame.read_bad(box)
         weight = good.astype(np.float32)
         if not good.all():
             values = np.where(good, values, _local_mean(values, weight, 3))
-        values = np.arcsinh(_median_of_three(_median_of_three(values).T).T)
+        values = np.arcsinh(_running_median(_running_median(values, width).T, width).T)
         weight = spread(good, np.logical_or).astype(np.float32)
-        return cls(
-            box, (values - _local_mean(values * weight, weight, _BACKGROUND)) * weight, sigma
-        )
+        values -= _local_mean(values * weight, weight, _BACKGROUND)
+        return cls(box, values * weight, light)
 
-    def on(self, box: Box) -> NDArray[np.float32]:
-        """Return the values over any box; zero where there are none."""
+    def on(self, box: Box) -> Features:
+        """Return the same over any box, with zeros where there is nothing."""
         inside = box.overlap(self.box)
-        values = np.zeros(box.shape, np.float32)
+        values, light = np.zeros(box.shape, np.float32), np.zeros(box.shape)
         values[inside.within(box)] = self.values[inside.within(self.box)]
-        return values
+        light[inside.within(box)] = self.light[inside.within(self.box)]
+        return Features(box, values, light)
 
 
 def _local_mean(values: NDArray[Any], weight: NDArray[Any], size: int) -> NDArray[Any]:
@@ -68,10 +74,14 @@ def _local_mean(values: NDArray[Any], weight: NDArray[Any], size: int) -> NDArra
     return total / np.maximum(count, 0.5 / size**2)
 
 
-def _median_of_three(values: NDArray[Any]) -> NDArray[Any]:
-    padded = np.pad(values, ((1, 1), (0, 0)), mode="reflect")
-    above, below = padded[:-2], padded[2:]
-    return np.minimum(np.maximum(values, np.minimum(above, below)), np.maximum(above, below))
+def _running_median(values: NDArray[Any], width: int) -> NDArray[Any]:
+    """Filter along the first axis; a sorting network is many times quicker than scipy's filter."""
+    padded = np.pad(values, ((width // 2, width // 2), (0, 0)), mode="reflect")
+    rows = [padded[k : k + len(values)] for k in range(width)]
+    for last in range(width - 1, width // 2 - 1, -1):
+        for k in range(last):
+            rows[k : k + 2] = np.minimum(rows[k], rows[k + 1]), np.maximum(rows[k], rows[k + 1])
+    return rows[width // 2]
 
 
 class Match(NamedTuple):
@@ -81,13 +91,15 @@ class Match(NamedTuple):
     """The share of the features that the two frames have in common."""
     brightness: float
     """Of the shared sources in the frame, over that in the reference."""
+    sources: int
+    """How many clear sources the two have in common."""
 
 
 def correlate(reference: Features, frame: Features, search: Box) -> Match:
     """Find where the reference's features lie within the frame's box ``search``."""
-    template, image = reference.values, frame.on(search)
+    template, image = reference.values, frame.on(search).values
     step = -(-max(template.shape) // _SEARCH_SIZE)
-    surface = _correlation(_binned(template, step), _binned(image, step))
+    surface = _correlation(*(_binned(_without_noise(a), step) for a in (template, image)))
     peaks = np.flatnonzero(surface >= spread(spread(surface, np.maximum), np.maximum))
     peaks = peaks[np.argsort(-surface.flat[peaks], kind="stable")[:_CANDIDATES]]
 
@@ -115,7 +127,9 @@ def correlate(reference: Features, frame: Features, search: Box) -> Match:
     rivals = [s for s, other in zip(scores, lags, strict=True) if np.abs(other - lag).max() > 3]
     other = counterpart(lag)
     covered = other != 0
-    beneath = image[lag[0] :, lag[1] :][: template.shape[0], : template.shape[1]]
+    lag = np.clip(lag, 0, limit)
+    aligned = frame.on(Box.of(template.shape).shifted(search.x0 + lag[1], search.y0 + lag[0]))
+    beneath = aligned.values
     power = own[covered] @ own[covered] * np.sum(beneath[beneath > SIGNIFICANT] ** 2) / stride
     shared = product(lag) / np.sqrt(power) if power > 0 else 0.0
     alone = scores.max() > _MARGIN * max(rivals, default=0) and np.sum(other > SIGNIFICANT) >= 2
@@ -123,8 +137,13 @@ def correlate(reference: Features, frame: Features, search: Box) -> Match:
         _vertex(*(product(lag + k * axis) for k in (-1, 0, 1))) for axis in np.eye(2, dtype=int)
     ]
     dy, dx = lag + fraction + np.subtract(search[::2], reference.box[::2])
-    ratio = _brightness(own, other) * frame.sigma / reference.sigma
-    return Match(np.array([dx, dy]), bool(alone or shared > _MOST), float(shared), ratio or 1.0)
+    accepted = bool(alone or shared > _MOST)
+    return Match(np.array([dx, dy]), accepted, float(shared), *_compare(reference, aligned))
+
+
+def _without_noise(values: NDArray[Any]) -> NDArray[Any]:
+    """Shrink the values, or the noise of a large blank area would drown a lone source."""
+    return values - np.clip(values, -SIGNIFICANT / 2, SIGNIFICANT / 2)
 
 
 def _binned(values: NDArray[Any], step: int) -> NDArray[Any]:
@@ -146,7 +165,12 @@ def _vertex(before: float, peak: float, after: float) -> float:
     return float(np.clip((after - before) / (2 * curvature), -1, 1)) if curvature > 0 else 0.0
 
 
-def _brightness(own: NDArray[Any], other: NDArray[Any]) -> float:
-    """Return the ratio of the signals behind two sets of features; 0 if too few are bright."""
-    bright = (own + other > 5 * SIGNIFICANT) & (other > SIGNIFICANT)
-    return float(np.exp(np.median((other - own)[bright]))) if bright.sum() >= 30 else 0.0
+def _compare(reference: Features, frame: Features) -> tuple[float, int]:
+    """Return the typical ratio of the fluxes of the clear sources in both, and their number."""
+    clear = np.minimum(reference.values, frame.values) > _CLEAR
+    labels, count = ndimage.label(spread(clear, np.logical_or))
+    inside = labels > 0
+    own, other = (np.bincount(labels[inside], f.light[inside]) for f in (reference, frame))
+    usable = (own > 0) & (other > 0)
+    ratios = other[usable] / own[usable]
+    return float(np.median(ratios)) if len(ratios) >= _RATIO_SOURCES else 1.0, count

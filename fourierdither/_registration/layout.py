@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._algebra.geometry import Box, OffsetField, common_box
 from .._algebra.stack import Frame
 from .._errors import RegistrationError, warn
+from .._headers import header_value
 from .astrometry import Attitude, Sky, centre_offset, compare_grids, is_celestial, offset_field
 from .refusals import fault, refuse
 
@@ -33,6 +34,10 @@ class Request:
     left_out: frozenset[int] = frozenset()
 
 
+def _is_tracked(image: NDData) -> bool:
+    return str(header_value(image.meta, "MTFLAG", "")).strip().upper() in ("T", "TRUE")
+
+
 class Layout:
     """The frames that are still in use, and what their WCS say."""
 
@@ -47,6 +52,7 @@ class Layout:
         }
         self.without_wcs = [frames[n].label for n in self.used if n not in skies]
         self.skies = {} if self.without_wcs else skies
+        self.tracked = [frames[n].label for n in self.used if _is_tracked(images[n])]
         self.attitudes: dict[int, Attitude] = {}
         self.stated: dict[int, Attitude] = {}
         if (reference := skies.get(request.reference)) is not None:

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algebra.geometry import Box, OffsetField
+from .._algebra.geometry import OffsetField
 from .._algebra.parallel import Runner
 from .._algebra.stack import Stack
-from .asterisms import recognise
 from .astrometry import Attitude
-from .correlation import Features, Match, correlate
+from .correlation import Match
 from .layout import Layout
-from .refinement import SIGNIFICANCE, Refinement, refine
-from .refusals import fault
+from .refinement import USELESS, refine
+from .search import find_frames
+from .solution import SIGNIFICANCE, Anchor, Refinement
 
-# Offsets are searched for over this share of the region, and at least this many pixels.
-_REACH = 0.4
-_LEAST_REACH = 24
-# An offset with a larger error, in pixels, is no measurement.
-_USELESS = 0.15
 # A correlation within this many pixels of the WCS only confirms it.
 _CONFIRMING = 0.5
-# A frame that shares less than this with the reference may be turned.
-_DOUBTFUL = 0.7
+# Chance seldom puts a match within this many pixels of the WCS.
+_NEAR = 1.5
 # The correlation's rough ratio of brightness is heeded beyond this factor.
 _UNEQUAL = 1.3
+# A match on fewer sources than this may be one of cosmic rays, unless they are equally bright,
+_SAFE_SOURCES = 4
+_ALIKE = 0.12
+# or unless this share of the features matches, so that the frames hold little else.
+_NOTHING_ELSE = 0.85
 
 
 @dataclass(frozen=True)
@@ -46,32 +46,69 @@ class Measurement:
     """Of each frame's sources over the reference's; 1 unless that is significant."""
 
 
+@dataclass(frozen=True)
+class _Start:
+    """Where the refinement begins, by the correlations and the WCS."""
+
+    offsets: NDArray[np.float64]
+    ratios: NDArray[np.float64]
+    matched: NDArray[np.bool_]
+    leaps: NDArray[np.bool_]
+    """The frames whose place rests on so few sources that those may be cosmic rays."""
+    cluttered: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, matches: list[Match], expected: NDArray[Any], from_wcs: bool) -> _Start:
+        offsets, matched, shared, ratios, sources = map(np.array, zip(*matches, strict=True))
+        distance = np.abs(offsets - expected).max(axis=1)
+        keep = ~matched
+        if from_wcs:
+            # Features that stay put while the telescope moves are the detector's.
+            stuck = (np.abs(offsets).max(axis=1) < 1) & (np.abs(expected).max(axis=1) > 2)
+            keep |= (distance < _CONFIRMING) | (stuck & (stuck.sum() > len(matches) / 2))
+        leaps = ~keep & (sources < _SAFE_SOURCES) & ((distance > _NEAR) | (not from_wcs))
+        heeded = matched & (np.abs(np.log(ratios)) > np.log(_UNEQUAL))
+        offsets = np.where(keep[:, None], expected, offsets)
+        return cls(offsets, np.where(heeded, ratios, 1), matched, leaps, shared < _NOTHING_ELSE)
+
+    def without_leaps(self, expected: NDArray[Any]) -> _Start:
+        offsets = np.where(self.leaps[:, None], expected, self.offsets)
+        ratios, matched = np.where(self.leaps, 1, self.ratios), self.matched & ~self.leaps
+        return _Start(offsets, ratios, matched, np.zeros_like(self.leaps), self.cluttered)
+
+    def is_confirmed(self, fit: Refinement, absent: NDArray[np.bool_]) -> bool:
+        """Whether the few sources behind the leaps are the same in all frames."""
+        leaps = self.leaps & ~absent
+        change = np.abs(np.log(self.ratios) + fit.terms[:, 4])
+        unlike = change > np.maximum(_ALIKE, 2 * fit.errors[:, 4])
+        lost = fit.errors[:, :2].max(axis=1) > USELESS
+        return not np.any(leaps & (lost | (unlike & self.cluttered[leaps].any())))
+
+
 def measure(layout: Layout, runner: Runner, *, from_wcs: bool) -> Measurement:
     """Measure the frames in use. One that cannot be keeps its WCS offset, if it has one."""
     request, count = layout.request, len(layout.used)
     fallback = layout.wcs_offsets() if layout.skies else np.zeros((count, 2))
     if from_wcs:
         layout.region(OffsetField.constant(fallback, request.box))
-    matches, strangers = _find(layout, fallback, from_wcs, runner)
-    matched = np.array([match.accepted for match in matches])
-    start = np.where(matched[:, None], [match.offset for match in matches], fallback * from_wcs)
-    if from_wcs:
-        # Features that stay put while the telescope moves are the detector's.
-        stuck = (np.abs(start).max(axis=1) < 1) & (np.abs(fallback).max(axis=1) > 2)
-        agrees = np.abs(start - fallback).max(axis=1) < _CONFIRMING
-        start = np.where((agrees | (stuck & (stuck.sum() > count / 2)))[:, None], fallback, start)
-    ratios = np.array([m.brightness if m.accepted else 1.0 for m in matches])
-    ratios[np.abs(np.log(ratios)) < np.log(_UNEQUAL)] = 1
-    candidates = (matched | from_wcs) & ~np.isin(layout.used, list(strangers))
-    fit = _refined(layout, start, ratios, np.flatnonzero(candidates), runner)
+    matches, strangers = find_frames(layout, fallback, from_wcs, runner)
+    absent = np.isin(layout.used, list(strangers))
+    start = _Start.of(matches, fallback * from_wcs, from_wcs)
+    # A chance match seldom repeats in every frame.
+    if from_wcs and not (start.matched | absent).all():
+        start = start.without_leaps(fallback)
+    fit = _refined(layout, start, (start.matched | from_wcs) & ~absent, runner)
+    if not start.is_confirmed(fit, absent):
+        start = start.without_leaps(fallback * from_wcs)
+        fit = _refined(layout, start, (start.matched | from_wcs) & ~absent, runner)
 
-    measured = fit.errors[:, :2].max(axis=1) < _USELESS
+    measured = fit.errors[:, :2].max(axis=1) < USELESS
     terms = fit.terms * measured[:, None]
-    offsets = np.where(measured[:, None], start + terms[:, :2], fallback * from_wcs)
+    offsets = np.where(measured[:, None], start.offsets + terms[:, :2], fallback * from_wcs)
     # Built afresh, since the distortion that a frame sees depends on where it points.
     field = layout.field(offsets).corrected(terms[:, :4] * [0, 0, 1, 1], request.box.centre)
     attitudes = {n: _attitude(layout, n, fit, k) for k, n in enumerate(layout.used) if measured[k]}
-    brightness = np.log(ratios) + terms[:, 4]
+    brightness = np.log(start.ratios) + terms[:, 4]
     brightness *= measured & (np.abs(brightness) > SIGNIFICANCE * fit.doubts[:, 4])
     turned = bool(terms[:, 2:4].any())
     return Measurement(
@@ -85,58 +122,17 @@ def measure(layout: Layout, runner: Runner, *, from_wcs: bool) -> Measurement:
     )
 
 
-def _find(
-    layout: Layout, fallback: NDArray[Any], from_wcs: bool, runner: Runner
-) -> tuple[list[Match], dict[int, Attitude]]:
-    """Correlate each frame with the reference; also return those seen at a wrong attitude."""
-    request = layout.request
-    reference = layout.frames[request.reference]
-    template = Features.of(reference, request.box)
-    in_part = not from_wcs and request.box != reference.box
-    whole = Features.of(reference, reference.box) if in_part else template
-
-    def search(n: int, features: Features, guess: NDArray[Any]) -> tuple[Match, Features]:
-        reach = max(int(_REACH * max(features.box.shape)), _LEAST_REACH)
-        box: Box = features.box.shifted(*np.round(guess)).grown(reach)
-        seen = Features.of(layout.frames[n], box)
-        return correlate(features, seen, box), seen
-
-    def find(index: int) -> tuple[Match, Attitude | None]:
-        n, guess = layout.used[index], fallback[index] * from_wcs
-        if n == request.reference:
-            return Match(np.zeros(2), True, 1.0, 1.0), None
-        match, seen = search(n, whole, guess)
-        attitude = recognise(whole, seen) if match.shared < _DOUBTFUL else None
-        if in_part:
-            # The whole frame tells roughly where the region went, which may be beyond its reach.
-            match = search(
-                n, template, match.offset if match.shared > _DOUBTFUL / 2 else fallback[index]
-            )[0]
-        if attitude is None or not fault(attitude, request.max_rotation, request.box):
-            return match, None
-        return match, attitude
-
-    found = runner.map(find, range(len(layout.used)), "Correlating")
-    strangers = {
-        n: attitude for n, (_, attitude) in zip(layout.used, found, strict=True) if attitude
-    }
-    return [match for match, _ in found], strangers
-
-
 def _refined(
-    layout: Layout,
-    start: NDArray[Any],
-    ratios: NDArray[Any],
-    chosen: NDArray[np.intp],
-    runner: Runner,
+    layout: Layout, start: _Start, wanted: NDArray[np.bool_], runner: Runner
 ) -> Refinement:
-    """Refine the ``chosen`` among the frames in use."""
+    """Refine the ``wanted`` among the frames in use."""
     request, reference = layout.request, layout.used.index(layout.request.reference)
     frames = [layout.frames[n] for n in layout.used]
     frames = [
-        replace(f, scale=f.scale / ratio.item()) for f, ratio in zip(frames, ratios, strict=True)
+        replace(f, scale=f.scale / ratio.item())
+        for f, ratio in zip(frames, start.ratios, strict=True)
     ]
-    field = layout.field(start)
+    field, chosen = layout.field(start.offsets), np.flatnonzero(wanted)
     stack = Stack(
         tuple(frames),
         field,
@@ -145,12 +141,10 @@ def _refined(
         np.ones(len(frames)),
         frames[reference].sky,
     )
-    part = refine(
-        stack.select(chosen.tolist()),
-        int(np.searchsorted(chosen, reference)),
-        request.box.centre,
-        runner,
-    )
+    # A target that moves against its background would pass for a roll.
+    rigid = bool(layout.tracked and layout.skies)
+    anchor = Anchor(int(np.searchsorted(chosen, reference)), request.box.centre, rigid)
+    part = refine(stack.select(chosen.tolist()), anchor, runner)
     fit = Refinement.nothing(len(frames), reference)
     fit.adopt(chosen, part)
     return fit

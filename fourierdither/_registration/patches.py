@@ -27,6 +27,8 @@ TERMS = 5
 _RING = 0.06
 # The power in this band gives that of the satellites; at lower frequencies galaxies add to it.
 _STAR_BAND = (0.15, 0.35)
+# Brightness is compared below this frequency alone, where a change of focus hardly alters it.
+_FLUX_BAND = 0.11
 # A star's aliases pull the same way at all frequencies, and do not average out as noise does. So
 # their power counts this many times: about the number of frequencies that pull together.
 _COHERENCE = 100.0
@@ -43,10 +45,10 @@ _MOST_PATCHES = 28
 
 
 class Evidence(NamedTuple):
-    """Normal equations for the frames' terms."""
+    """Normal equations for the frames' terms, patch by patch."""
 
     matrix: NDArray[np.float64]
-    """(N, TERMS, N, TERMS)"""
+    """(patches, N TERMS, N TERMS)"""
     vector: NDArray[np.float64]
     scatter: NDArray[np.float64]
     """The covariance of ``vector``, shaped like ``matrix``."""
@@ -121,7 +123,7 @@ class Patches:
         scene, x_slope, y_slope = (_dot(towards, part) / precision for part in (values, *slopes))
         left = inverse * values - towards * scene[..., None]
         misfit = _dot(values, left).real.mean(axis=0) / (len(gains) - 1)
-        templates = np.stack([-x_slope, -y_slope, scene], -1)
+        templates = np.stack([-x_slope, -y_slope, scene * (radius[kept, None] < _FLUX_BAND)], -1)
         templates *= _signal_share(np.abs(scene) ** 2 * precision, radius[kept])[..., None]
 
         # Back in terms of frames: the projector that takes the fitted scene out of the data.
@@ -143,7 +145,7 @@ class Patches:
         pull = np.einsum("kpa,kpn->pan", templates.conj(), left @ back).real
         return Evidence(
             _quadratic(templates, projector, carry, weight),
-            np.einsum("p,pan,pas->ns", weight, pull, carry),
+            np.einsum("p,pan,pas->pns", weight, pull, carry).reshape(len(weight), -1),
             _quadratic(templates, scatter, carry, weight),
         )
 
@@ -239,7 +241,6 @@ def _quadratic(
     products = (templates.conj()[..., None] * templates[:, :, None]).astype(between.dtype)
     products = products.reshape(frequencies, count, 9).transpose(1, 2, 0).copy()
     local = (products @ between.reshape(frequencies, count, -1).swapaxes(0, 1)).real
-    both = np.einsum("p,pas,pbt->pabst", weight, carry, carry)
-    return np.tensordot(
-        local.reshape(count, 3, 3, frames, frames), both, ((0, 1, 2),) * 2
-    ).transpose(0, 2, 1, 3)
+    both = np.einsum("p,pas,pbt->pabst", weight, carry, carry).reshape(count, 9, -1)
+    whole = (local.swapaxes(1, 2) @ both).reshape(count, frames, frames, TERMS, TERMS)
+    return whole.swapaxes(2, 3).reshape(count, frames * TERMS, -1)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from numpy.typing import NDArray
 from .._algebra.geometry import Box
 from .._algebra.parallel import Runner
 from .._algebra.stack import Stack
-from .._cleaning.blocks import frame_groups, frame_noise, read_block
+from .._cleaning.blocks import Block, frame_groups, frame_noise, read_block
 from .._cleaning.calibration import calibrate_on, richest_blocks
 from .._cleaning.filling import fill_block
 from .._cleaning.levels import match_skies
 from .._cleaning.model import SceneModel
 from .._cleaning.outliers import find_outliers
 from .._cleaning.prediction import Forecaster
-from .patches import TERMS, Evidence, Patches
+from .patches import Evidence, Patches
+from .solution import Anchor, Refinement, solve
 
 _PATCH = 32
 SMALLEST_REGION = 10
@@ -31,76 +33,50 @@ _ROUNDS = 7
 _STEPS = 4
 # A step below this share of its error ends the iteration.
 _SETTLED = 0.3
-# A roll or zoom is applied if it is this many times its error.
-SIGNIFICANCE = 4.0
-# How far the terms (dx, dy, roll, zoom, brightness) may go where the pixels say nothing.
-_PRIOR = np.array([3.0, 3.0, 0.02, 0.02, 1.0])
+# An offset with a larger error, in pixels, is no measurement.
+USELESS = 0.15
 _THRESHOLD = 5.0
 
 
-@dataclass(frozen=True)
-class Refinement:
-    """Corrections to a field: each frame's dx, dy, roll, zoom and log brightness, as (N, 5)."""
-
-    terms: NDArray[np.float64]
-    """As they are to be applied: a roll or zoom that noise could explain is zero."""
-    errors: NDArray[np.float64]
-    doubts: NDArray[np.float64]
-    """Errors at their most cautious, on which to base decisions."""
-    free: NDArray[np.float64]
-    """With every roll and zoom as measured."""
-
-    @classmethod
-    def nothing(cls, count: int, reference: int) -> Refinement:
-        errors = np.full((count, TERMS), np.inf)
-        errors[reference] = 0
-        return cls(np.zeros((count, TERMS)), errors, errors.copy(), np.zeros((count, TERMS)))
-
-    def adopt(self, frames: Any, part: Refinement) -> None:
-        """Take over the rows of some frames."""
-        for name, values in vars(part).items():
-            getattr(self, name)[frames] = values
-
-
-def refine(stack: Stack, reference: int, pivot: tuple[float, float], runner: Runner) -> Refinement:
+def refine(stack: Stack, anchor: Anchor, runner: Runner) -> Refinement:
     """Measure how the pixels depart from the stack's field, which must be good to a pixel."""
-    result = Refinement.nothing(len(stack.frames), reference)
+    result = Refinement.nothing(len(stack.frames), anchor.reference)
     if min(stack.region.shape) < SMALLEST_REGION or len(stack.frames) < 2:
         return result
     for group in frame_groups(stack):
-        group = sorted({reference, *group})
-        part = _refine_group(stack.select(group), group.index(reference), pivot, runner)
-        result.adopt(group, part)
+        group = sorted({anchor.reference, *group})
+        within = anchor._replace(reference=group.index(anchor.reference))
+        result.adopt(group, _refine_group(stack.select(group), within, runner))
     return result
 
 
-def _refine_group(
-    start: Stack, reference: int, pivot: tuple[float, float], runner: Runner
-) -> Refinement:
+def _refine_group(start: Stack, anchor: Anchor, runner: Runner) -> Refinement:
     noise = np.array([frame_noise(frame) for frame in start.frames])
-    start = match_skies(start, reference)
+    start = match_skies(start, anchor.reference)
     size, lattice = _lattice(start.region)
     boxes = richest_blocks(start, noise, list(lattice), _BLOCKS, runner)
-    fit = Refinement.nothing(len(start.frames), reference)
+    fit = Refinement.nothing(len(start.frames), anchor.reference)
     model = SceneModel(gain=0.0 if start.has_variance else 0.3 * np.sqrt(np.median(noise)))
     for index in range(_ROUNDS):
         before = fit.terms
-        stack = match_skies(_corrected(start, before, pivot), reference)
+        stack = match_skies(_corrected(start, before, anchor.pivot), anchor.reference)
         blocks = [read_block(stack, box, noise * np.exp(-2 * before[:, 4])) for box in boxes]
         if index < len(_EARLY_MISMATCH):
             model = replace(model, mismatch=_EARLY_MISMATCH[index])
         elif index == len(_EARLY_MISMATCH):
             model = calibrate_on(blocks[:2], runner)
-        forecasters = [Forecaster(block, model) for block in blocks]
-        patches = runner.map(
-            lambda f: _cleaned(f, lattice[f.block.core], size), forecasters, "Registering"
-        )
+        jobs = [(block, model, lattice[block.core], size) for block in blocks]
+        patches = runner.map(lambda job: _cleaned(*job), jobs, "Registering")
         for _ in range(_STEPS):
             last = fit.terms
-            fit = _step(patches, start, last, before, model, reference, pivot, runner)
+            field = start.field.corrected(last[:, :4], anchor.pivot)
+            state = (field, np.exp(before[:, 4] - last[:, 4]), model.sharpness, anchor.pivot)
+            parts = runner.map(methodcaller("evidence", *state), patches, "Registering")
+            fit = solve(Evidence(*map(np.concatenate, zip(*parts, strict=True))), last, anchor)
             if _settled(fit, last):
                 break
-        if index >= len(_EARLY_MISMATCH) and _settled(fit, before):
+        hopeless = np.count_nonzero(fit.errors[:, :2].max(axis=1) < 2 * USELESS) < 2
+        if hopeless or (index >= len(_EARLY_MISMATCH) and _settled(fit, before)):
             break
     # Offsets that still wander are no better than their last move.
     move = 0 if _settled(fit, before) else fit.terms - before
@@ -139,60 +115,12 @@ def _lattice(region: Box) -> tuple[int, dict[Box, NDArray[np.float64]]]:
     return size, lattice
 
 
-def _cleaned(forecaster: Forecaster, centres: NDArray[Any], size: int) -> Patches:
-    block = forecaster.block.without(find_outliers(forecaster, _THRESHOLD))
-    forecaster = Forecaster(block, forecaster.model)
+def _cleaned(block: Block, model: SceneModel, centres: NDArray[Any], size: int) -> Patches:
+    block = block.without(find_outliers(Forecaster(block, model), _THRESHOLD))
+    forecaster = Forecaster(block, model)
     fills = fill_block(forecaster, (1, 1))
     data = np.where(block.bad, np.nan_to_num(block.scene), block.data)
     variance = np.where(block.bad, block.noise[:, None, None], forecaster.noise)
     data[fills.frame, fills.y, fills.x] = fills.value
     variance[fills.frame, fills.y, fills.x] = fills.variance
     return Patches.of(block, data, variance, centres, size)
-
-
-def _step(
-    patches: list[Patches],
-    start: Stack,
-    terms: NDArray[Any],
-    cleaned_at: NDArray[Any],
-    model: SceneModel,
-    reference: int,
-    pivot: tuple[float, float],
-    runner: Runner,
-) -> Refinement:
-    """Take one Gauss-Newton step from ``terms``."""
-    field = start.field.corrected(terms[:, :4], pivot)
-    gains = np.exp(cleaned_at[:, 4] - terms[:, 4])
-    parts = runner.map(
-        lambda p: p.evidence(field, gains, model.sharpness, pivot), patches, "Registering"
-    )
-    evidence = Evidence(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
-    movable = np.ones(terms.shape, bool)
-    movable[reference] = False
-    free, _, free_doubts = _solve(evidence, terms, movable)
-    movable[:, 2:4] &= np.abs(free[:, 2:4]) > SIGNIFICANCE * free_doubts[:, 2:4]
-    applied, errors, doubts = _solve(evidence, terms, movable)
-    doubts[:, 2:4] = free_doubts[:, 2:4]
-    return Refinement(applied, errors, doubts, free)
-
-
-def _solve(
-    evidence: Evidence, terms: NDArray[Any], movable: NDArray[np.bool_]
-) -> tuple[NDArray[Any], ...]:
-    """Return the best terms, with those not ``movable`` at zero, their errors and their doubts."""
-    matrix = evidence.matrix.reshape(terms.size, terms.size)
-    target = evidence.vector.ravel() + matrix @ terms.ravel()
-    chosen = movable.ravel()
-    scale = np.broadcast_to(_PRIOR, terms.shape)[movable]
-    curvature, scatter = (
-        whole.reshape(matrix.shape)[np.ix_(chosen, chosen)] * scale * scale[:, None]
-        + np.eye(len(scale))
-        for whole in (matrix, evidence.scatter)
-    )
-    covariance = np.linalg.inv(curvature)
-    solution, errors, doubts = np.zeros((3, *terms.shape))
-    solution[movable] = scale * (covariance @ (scale * target[chosen]))
-    errors[movable] = scale * np.sqrt(np.abs(np.diag(covariance @ scatter @ covariance)))
-    doubts[movable] = scale * np.sqrt(np.abs(np.diag(covariance)))
-    # The step is linear, and so only good within these bounds.
-    return terms + np.clip(solution - terms, -_PRIOR / 2, _PRIOR / 2), errors, doubts

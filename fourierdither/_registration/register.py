@@ -14,7 +14,6 @@ from .._algebra.geometry import Box, OffsetField
 from .._algebra.parallel import Runner
 from .._algebra.stack import Frame
 from .._errors import RegistrationError, warn
-from .._headers import header_value
 from .layout import Layout, Request
 from .measurement import Measurement, measure
 
@@ -53,8 +52,15 @@ def register(
         field, source = layout.field(layout.wcs_offsets()), "wcs"
     else:
         field, source, errors = _from_pixels(layout, runner)
-    if source == "wcs":
-        _warn_if_tracking(images, frames)
+    # Unless a region picks the target, "auto" may have followed either it or the background.
+    undirected = request.box == frames[request.reference].box or np.isnan(errors).any()
+    automatic = isinstance(request.offsets, str) and request.offsets == "auto"
+    if layout.tracked and (source == "wcs" or (automatic and layout.skies and undirected)):
+        warn(
+            f"the telescope tracked a moving target in {layout.tracked[0]} (MTFLAG), so offsets "
+            "from the WCS hold for the background and not for the target. To register on the "
+            'target, pass offsets="xcorr" with its position and a size.'
+        )
     used = np.isin(np.arange(len(frames)), layout.used)
     offsets, all_errors = np.full((2, len(frames), 2), np.nan)
     offsets[used], all_errors[used] = field.at(*request.box.centre), errors
@@ -124,14 +130,3 @@ def _warn_of_limits(found: Measurement, labels: list[str]) -> None:
             f"after scaling, sources are not as bright as in the reference: their ratio is "
             f"{ratios}. That leaves aliases. Check the exposure times, or set scaling."
         )
-
-
-def _warn_if_tracking(images: Sequence[NDData], frames: Sequence[Frame]) -> None:
-    for image, frame in zip(images, frames, strict=True):
-        if str(header_value(image.meta, "MTFLAG", "")).strip().upper() in ("T", "TRUE"):
-            warn(
-                f"the telescope tracked a moving target in {frame.label} (MTFLAG), so offsets from "
-                "the WCS hold for the background and not for the target. To register on the "
-                'target, pass offsets="xcorr" with its position and a size.'
-            )
-            return
