@@ -1,14 +1,20 @@
-"""The pictures of the pages on planning and analysis."""
+"""The pictures of the guides, and checks that their text still matches the program."""
 
+import ast
+import doctest
 import io
 import re
+import tempfile
 import warnings
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import SCRIPTS, record
+from common import PLANETARY, SCRIPTS, observe, on_grid, record, show, stamp
+from matplotlib.colors import LogNorm
 
+import fourierdither
 from fourierdither import DitherPattern, FourierCombiner, FourierDitherWarning, plotting
 from fourierdither._analysis.planning import named_pattern, propose_pattern
 from fourierdither._cli import main
@@ -23,6 +29,88 @@ def _check_transcripts():
             main(command.split())
         if printed.getvalue().split() != shown.split():
             raise ValueError(f"fourierdither {command} now prints:\n{printed.getvalue()}")
+
+
+def _check_quotations():
+    """Fail the build unless each message that the page on limits quotes is in the source."""
+    page = (SCRIPTS.parent / "limits.rst").read_text(encoding="utf-8")
+    package = Path(fourierdither.__file__).parent
+    texts = [
+        node.value
+        for path in package.rglob("*.py")
+        if "tests" not in path.relative_to(package).parts
+        for node in ast.walk(ast.parse(path.read_bytes()))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    quoted = re.findall(r'"(.*?)"', "".join(re.findall(r'^   \* - ".*', page, re.M)))
+    if gone := [words for words in quoted if not any(words in text for text in texts)]:
+        raise ValueError(f"limits.rst quotes {gone}, which no message has any longer.")
+
+
+def _run_page(name):
+    """Run a page's examples, and return their variables."""
+    script = doctest.script_from_examples((SCRIPTS.parent / name).read_text(encoding="utf-8"))
+    variables = {}
+    with tempfile.TemporaryDirectory() as folder, chdir(folder), redirect_stdout(io.StringIO()):
+        exec(script, variables)
+    return variables
+
+
+def planes():
+    superimage = _run_page("getting_started.rst")["superimage"]
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="compressed")
+    corner = np.s_[:70, :70]
+    for ax, values, title, unit in (
+        (axes[0], superimage.data[corner], "Image, in one corner", "electrons"),
+        (axes[1], superimage.uncertainty.array[corner], "Variance", "electrons²"),
+    ):
+        floor = 0.6 * np.median(values)
+        shown = ax.imshow(values.clip(floor), origin="lower", norm=LogNorm(floor), cmap="magma")
+        figure.colorbar(shown, ax=ax, label=unit)
+        ax.set_title(title)
+    axes[2].imshow(superimage.mask[corner], origin="lower", cmap="Reds", vmin=0, vmax=1.5)
+    axes[2].set_title("Mask")
+    plt.setp(axes, xlabel="x (output pixels)")
+    axes[0].set_ylabel("y (output pixels)")
+
+
+def photometry():
+    page = _run_page("photometry.rst")
+    figure, axes = plt.subplots(1, 3, figsize=(12, 3.9), layout="compressed")
+    image = page["superimage"].data
+    norm = LogNorm(15, image.max())
+    for ax, (x, y) in zip(axes, page["positions"], strict=True):
+        shown = ax.imshow(image, origin="lower", norm=norm, cmap="magma")
+        for radius, style in ((6, "-"), (10, "--"), (14, "--")):
+            ax.add_patch(plt.Circle((x, y), radius, fill=False, color="cyan", linestyle=style))
+        ax.set(xlim=(x - 20, x + 20), ylim=(y - 20, y + 20), xlabel="x (output pixels)")
+    axes[0].set_ylabel("y (output pixels)")
+    figure.colorbar(shown, ax=axes, label="electrons", pad=0.02)
+
+
+def failures():
+    _check_quotations()
+    star, offsets = (32.2, 31.9), np.array([(0, 0), (0.55, 0), (0.05, 0.5), (0.5, 0.45)])
+    good = observe([(*star, 1e5, 0)], 64, offsets)
+    odd_frames = {
+        "As the method assumes": good,
+        "One offset wrong by 0.2 px": observe([(*star, 1e5, 0)], 64, offsets + 0.2 * np.eye(2)[0]),
+        "One frame 30% fainter": observe([(*star, 7e4, 0)], 64, offsets),
+        "One frame blurred, 0.5 px rms": observe(
+            [(*star, 1e5, 0)], 64, offsets, (PLANETARY[0], 0.5)
+        ),
+    }
+    figure, axes = plt.subplots(1, 4, figsize=(12, 3.3), layout="compressed")
+    for ax, (title, odd) in zip(axes, odd_frames.items(), strict=True):
+        with warnings.catch_warnings(action="ignore", category=FourierDitherWarning):
+            frames = [*good.frames[:3], odd.frames[3]]
+            image = FourierCombiner(
+                frames, offsets=offsets, weights=None, background=None
+            ).combine()
+        truth = good.truth(image)
+        error = 100 * stamp(image.data - truth, *on_grid(good, image, *star), 8) / truth.max()
+        shown = show(ax, error, title, 2, cmap="RdBu_r", vmin=-20, vmax=20)
+    figure.colorbar(shown, ax=axes, label="error (% of the peak)", extend="both", pad=0.02)
 
 
 def phases():
