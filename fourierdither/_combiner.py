@@ -184,7 +184,8 @@ class FourierCombiner:
         The columns are ``name``; ``used``; the offsets ``dx`` and ``dy``, with ``dx_err`` and
         ``dy_err`` where they were measured; ``rotation``; ``scale``; ``background``; ``weight``;
         the counts of ``bad_pixels`` and ``outliers``; and ``chi2``, the reduced chi-square of the
-        frame's `residuals`. That needs uncertainties and more than Kx Ky frames, and takes time.
+        frame's `residuals`. That needs uncertainties and more than Kx Ky frames. In a region over
+        192 pixels wide it is taken on nine patches.
         """
         from astropy.table import QTable
 
@@ -365,7 +366,7 @@ class FourierCombiner:
             return [np.nan] * len(stack.frames)
         if self._chi_squares is None:
             self._chi_squares = [
-                reduced_chi_square(frame_residual(self._cleaner.filled(), n, self._runner, float))
+                reduced_chi_square(self._cleaner.filled(), n, self._runner)
                 for n in range(len(stack.frames))
             ]
         return self._chi_squares

@@ -130,12 +130,14 @@ def _with_errors_checked(frame: Frame, peak: float) -> Frame:
     frame = _with_statistics(replace(frame, bad=bad))
     if frame.typical_variance == 0:
         return frame
-    worst = _HOPELESS_ERROR * max(peak, frame.typical_variance**0.5)
-    with np.errstate(over="ignore"):
-        limit = float((np.float64(worst) ** 2 / frame.variance_factor) ** (1 / frame.power))
+    with np.errstate(all="ignore"):
+        best = np.float64(high if inverse else low) ** frame.power * frame.variance_factor
+        worst = _HOPELESS_ERROR**2 * max(np.float64(peak) ** 2, best or frame.typical_variance)
+        limit = float((worst / frame.variance_factor) ** (1 / frame.power))
     if low <= limit if inverse else high >= limit:
         bad = _add_outside(bad, values, *((limit, np.inf) if inverse else (lowest, limit)))[0]
-    return replace(frame, bad=bad, has_zero_variance=low == 0)
+        frame = _with_statistics(replace(frame, bad=bad))
+    return replace(frame, has_zero_variance=low == 0)
 
 
 def _per_pixel(values: Any, frame: Frame, what: str) -> NDArray[Any]:

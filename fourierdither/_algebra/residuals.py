@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .edges import mask_edges
-from .geometry import common_box
+from .geometry import Box, OffsetField, common_box
 from .local import eliminate_local
 from .parallel import Runner
 from .phases import frame_gains
@@ -19,51 +19,74 @@ from .tiles import plan_tiles
 _LEAST_FREEDOM = 1e-3
 # Residuals are judged against the noise, not a star's peak, so their rim is masked deeper.
 _STRICTNESS = 20.0
+# A residual costs as much as a superimage. Nine patches of this side fix chi-square to 1%.
+_PATCH = 64
 
 
 def frame_residual(stack: Stack, index: int, runner: Runner, dtype: Any) -> Planes:
-    """Return one frame's residual, in its own shape and units; masked where there is none.
+    """Return one frame's residual, in its own shape and units; masked where there is none."""
+    result = Planes.allocate(stack.frames[index].data.shape, dtype, stack.has_variance)
+    view = _seen_from(stack, index, stack.field.seen_from(index), stack.region)
+    part = (None,) * 3 if view.region.empty else _residual(view, index, runner)
+    for whole, values, blank in zip(result, part, (np.nan, np.nan, True), strict=True):
+        if whole is not None:
+            whole[...] = blank
+            if values is not None:
+                whole[view.region.slices] = values
+    return result
+
+
+def reduced_chi_square(stack: Stack, index: int, runner: Runner) -> float:
+    """Return the mean of a frame's squared residuals over their variances; NaN if it has none."""
+    field, total, count = stack.field.seen_from(index), 0.0, 0
+    for box in _patches(stack.region):
+        view = _seen_from(stack, index, field, box)
+        if not view.region.empty:
+            image, variance, mask = _residual(view, index, runner)
+            assert variance is not None
+            good = ~mask & (variance > 0)
+            total += float(np.sum(image[good] ** 2 / variance[good]))
+            count += int(good.sum())
+    return total / count if count else np.nan
+
+
+def _patches(region: Box) -> list[Box]:
+    """Return a small region whole, and of a large one the middle of each third along each axis."""
+    runs = []
+    for start, side in zip(region[::2], region.shape, strict=True):
+        firsts = [start + (side * (2 * n + 1) // 3 - _PATCH) // 2 for n in range(3)]
+        whole = side <= 3 * _PATCH
+        runs.append([(start, start + side)] if whole else [(a, a + _PATCH) for a in firsts])
+    return [Box(*rows, *columns) for rows in runs[0] for columns in runs[1]]
+
+
+def _seen_from(stack: Stack, index: int, field: OffsetField, box: Box) -> Stack:
+    """Return the stack over a box of reference pixels, with one frame as the reference instead."""
+    moved = box.shifted(*np.round(stack.field.at(*box.centre)[index]))
+    region = common_box(moved, field, [f.data.shape for f in stack.frames], stack.subsample)
+    return replace(stack, field=field, region=region)
+
+
+def _residual(view: Stack, index: int, runner: Runner) -> Planes:
+    """Return the residual of the view's reference frame, over its region.
 
     The superimage is band-limited, so its value at the frame's pixels is the elimination evaluated
     there. With h the frame's own weight in that value, the residual of a pixel of variance v has
     the variance v (1 - 2 h) plus that of the prediction.
     """
-    frame = stack.frames[index]
-    field = stack.field.seen_from(index)
-    moved = stack.region.shifted(*np.round(stack.field.at(*stack.region.centre)[index]))
-    region = common_box(moved, field, [f.data.shape for f in stack.frames], stack.subsample)
-    result = Planes.allocate(frame.data.shape, dtype, stack.has_variance)
-    result.image[...], result.mask[...] = np.nan, True
-    if result.variance is not None:
-        result.variance[...] = np.nan
-    if region.empty:
-        return result
-    view = replace(stack, field=field, region=region)
-    tiles = plan_tiles(view)
+    frame, region, tiles = view.frames[index], view.region, plan_tiles(view)
     predicted = eliminate_local(view, tiles, runner, dtype=np.float64, samples=(1, 1))
-    mask_edges(predicted.mask, view, [f.box for f in stack.frames], (1, 1), _STRICTNESS)
-    own = np.empty(region.shape)
+    mask_edges(predicted.mask, view, [f.box for f in view.frames], (1, 1), _STRICTNESS)
+    own, bad = np.empty(region.shape), frame.read_bad(region)
     frame.read_data(region, 0.0, own)
-    bad = frame.read_bad(region)
-    result.image[region.slices] = np.where(bad, np.nan, (own - predicted.image) / frame.scale)
-    result.mask[region.slices] = bad | predicted.mask
-    if result.variance is not None and predicted.variance is not None:
-        leverage = np.empty(region.shape)
-        for tile in tiles:
-            gains = frame_gains(tile.offsets, stack.subsample, stack.frame_weights, (1, 1))
-            leverage[tile.box.within(region)] = (gains[:, index] * tile.blend((1, 1))).sum(axis=0)
-        frame.read_variance(region, own)
-        variance = np.maximum(own * (1 - 2 * leverage) + predicted.variance, 0)
-        variance[leverage > 1 - _LEAST_FREEDOM] = 0
-        result.variance[region.slices] = np.where(bad, np.nan, variance / frame.scale**2)
-    return result
-
-
-def reduced_chi_square(residual: Planes) -> float:
-    """Return the mean of the squared residuals over their variances; NaN if there are none."""
-    if residual.variance is None:
-        return np.nan
-    good = ~residual.mask & (residual.variance > 0)
-    if not good.any():
-        return np.nan
-    return float(np.mean(residual.image[good] ** 2 / residual.variance[good]))
+    image = np.where(bad, np.nan, (own - predicted.image) / frame.scale)
+    if predicted.variance is None:
+        return Planes(image, None, bad | predicted.mask)
+    leverage = np.empty(region.shape)
+    for tile in tiles:
+        gains = frame_gains(tile.offsets, view.subsample, view.frame_weights, (1, 1))
+        leverage[tile.box.within(region)] = (gains[:, index] * tile.blend((1, 1))).sum(axis=0)
+    frame.read_variance(region, own)
+    variance = np.maximum(own * (1 - 2 * leverage) + predicted.variance, 0)
+    variance[leverage > 1 - _LEAST_FREEDOM] = 0
+    return Planes(image, np.where(bad, np.nan, variance / frame.scale**2), bad | predicted.mask)
