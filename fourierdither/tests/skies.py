@@ -180,3 +180,22 @@ def add_defects(frames, rng, share=0.02):
         mask |= rng.random(frame.shape) < share - mask.mean()
         frame.mask = mask
         frame.data[mask] = 1e30
+
+
+def interlace(subsample):
+    """Return the offsets whose frames, in order, fill each cell of the superimage row by row."""
+    ky, kx = np.broadcast_to(subsample, 2)
+    return np.array([(-x / kx, -y / ky) for y in range(ky) for x in range(kx)])
+
+
+def dithers(count, subsample, seed, scatter=0.07, steps=4):
+    """Return a repeated interlace with pointing errors and whole-pixel steps; never a poor one."""
+    rng = np.random.default_rng(seed)
+    ideal = np.resize(interlace(subsample), (count, 2))
+    orders = np.array([(x, y) for y, x in np.ndindex(*np.broadcast_to(subsample, 2))])
+    while True:
+        offsets = ideal + rng.normal(0, scatter, ideal.shape)
+        offsets += rng.integers(-steps, steps + 1, ideal.shape)
+        phases = np.exp(2j * np.pi * offsets @ orders.T)
+        if np.sum(np.abs(np.linalg.pinv(phases)) ** 2) * count / len(orders) <= 1.5**2:
+            return offsets - offsets[0]

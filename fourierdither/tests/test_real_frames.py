@@ -1,0 +1,75 @@
+"""Hubble's frames and its measured PSFs."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from scipy import ndimage, optimize
+
+from fourierdither import FourierCombiner, FourierDitherWarning, RotationError, read_frames
+
+from .skies import EXACT, ccds, error, interlace, output_grid
+
+
+def fwhm_and_flux(superimage, x0, y0):
+    """Fit a circular Gaussian and a constant within 4 input pixels, and sum that circle."""
+    x, y = output_grid(superimage)
+    near = (np.abs(x - x0) <= 4) & (np.abs(y - y0) <= 4)
+    values = superimage.data - np.median(superimage.data)
+
+    def model(place, height, a, b, sigma, level):
+        return (
+            height * np.exp(-((place[0] - a) ** 2 + (place[1] - b) ** 2) / (2 * sigma**2)) + level
+        )
+
+    start = (values[near].max(), x0, y0, 1, 0)
+    (_, a, b, sigma, _), _ = optimize.curve_fit(model, (x[near], y[near]), values[near], start)
+    return 2.3548 * abs(sigma), values[np.hypot(x - a, y - b) <= 4].sum()
+
+
+@pytest.fixture(scope="module")
+def hubble(real_data):
+    return read_frames(real_data / "hst_uvis_box" / "*_flc.fits")
+
+
+@pytest.mark.parametrize(("method", "size"), [("local", 96), ("global", 48)])
+def test_a_moving_target(real_data, hubble, method, size):
+    offsets = Table.read(real_data / "hst_uvis_box" / "offsets.csv")
+    combiner = FourierCombiner(hubble, offsets=offsets, position=(247, 263), size=size)
+    combiner.reject_outliers()
+    result = combiner.combine(method=method)
+    fwhm, flux = fwhm_and_flux(result, 247, 263)
+    assert result.shape == (2 * size, 2 * size)
+    assert 2.08 <= fwhm <= 2.16
+    assert flux == pytest.approx(10_700, rel=0.02)
+
+
+def test_the_wcs_does_not_follow_a_moving_target(hubble):
+    with pytest.warns(FourierDitherWarning, match="tracked a moving target"):
+        combiner = FourierCombiner(hubble, offsets="wcs", subsample=1, position=(99, 99), size=32)
+    assert np.abs(combiner.summary["rotation"].value).max() < 0.001
+
+
+def test_rolls_between_lorri_visits_are_refused(real_data):
+    with pytest.raises(RotationError, match=r"\(lor_.* is rotated by .* max_rotation=0\.1"):
+        FourierCombiner(read_frames(real_data / "lorri_proxima"), offsets="wcs")
+
+
+@pytest.mark.parametrize(
+    ("k", "offsets", "limit"),
+    [
+        (4, interlace(4), 1e-12),
+        (3, interlace(4), 4e-3),
+        (2, interlace(4), 7e-3),
+        (2, -np.array([(0, 0), (2, 1), (0, 2), (2, 3)]) / 4, 1e-2),
+    ],
+)
+def test_frames_cut_from_measured_psfs(real_data, k, offsets, limit):
+    """Below K = 4, the error is the part of the PSF that lies beyond the Nyquist frequency."""
+    for psf in fits.getdata(real_data / "psf" / "PSFSTD_WFC3IR_F160W.fits").astype(float):
+        fine = np.pad(psf, (64, 63))
+        frames = ccds([fine[y::4, x::4] for x, y in np.rint(-4 * offsets).astype(int)])
+        combiner = FourierCombiner(frames, offsets=offsets, subsample=k, **EXACT)
+        result = combiner.combine(conserve_flux=False)
+        x, y = output_grid(result)
+        assert error(result, ndimage.map_coordinates(fine, [4 * y, 4 * x], order=5)) < limit
