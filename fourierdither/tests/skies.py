@@ -32,7 +32,7 @@ class Stars:
     REACH, FINE = 32, 12
 
     def __init__(self, x, y, flux, cutoff=0.96):
-        self.stars = list(zip(*np.broadcast_arrays(x, y, flux), strict=True))
+        self.stars = list(np.broadcast(x, y, flux))
         size = 2 * self.REACH * self.FINE
         f = np.fft.fftfreq(size, 1 / self.FINE)
         radius = np.hypot(f, f[:, None]) / (cutoff / 2)
