@@ -89,9 +89,9 @@ class FourierCombiner:
     --------
     >>> from fourierdither import FourierCombiner
     >>> from fourierdither.datasets import simulate_field
-    >>> frames = simulate_field(shape=96).frames
-    >>> FourierCombiner(frames, position=(48, 48), size=64).combine().shape
-    (128, 128)
+    >>> frames = simulate_field(shape=256).frames
+    >>> FourierCombiner(frames, position=(128, 128), size=192).combine().shape
+    (384, 384)
     """
 
     @serial_blas()
