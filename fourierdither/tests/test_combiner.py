@@ -324,9 +324,10 @@ def test_frames_sliced_at_different_places(sky):
 
 def test_combining_imports_nothing_slow():
     script = (
-        "import sys; from fourierdither import FourierCombiner, datasets\n"
+        "import sys, astropy.nddata; before = set(sys.modules)\n"  # astropy 6 imports dask itself
+        "from fourierdither import FourierCombiner, datasets\n"
         "FourierCombiner(datasets.simulate_field(shape=40).frames, offsets='wcs').combine()\n"
-        "print([name for name in ('ccdproc', 'dask', 'reproject') if name in sys.modules])"
+        "print(sorted({'ccdproc', 'dask', 'reproject'} & set(sys.modules) - before))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
