@@ -126,9 +126,12 @@ class Frame:
         return inside, out[inside.within(box)]
 
     def _clear_bad(self, inside: Box, target: NDArray[Any]) -> Fills | None:
-        if self.bad is not None:
-            np.copyto(target, 0, where=self.bad[inside.slices])
-        return None if self.fills is None else self.fills.inside(inside)
+        fills = None if self.fills is None else self.fills.inside(inside)
+        bad = None if self.bad is None else self.bad[inside.slices]
+        # Clearing is slow, and needless where every bad pixel is about to be filled.
+        if bad is not None and (fills is None or np.count_nonzero(bad) > len(fills.y)):
+            np.copyto(target, 0, where=bad)
+        return fills
 
 
 @dataclass(frozen=True)

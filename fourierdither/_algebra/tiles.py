@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ _BLENDABLE = 0.022
 _HOPELESS = 0.15
 # The offsets in the middle of a tile may depart by this much from the corners' mean.
 _CURVATURE = 5e-4
+# Only lookup tables bend the offsets within so few pixels. They are known to about 0.01 px, so
+# following every kink would cost ten times the time and gain nothing.
+_TABLE_CELL, _TABLE_CURVATURE = 64, 2.5e-3
 
 
 @dataclass(frozen=True)
@@ -34,16 +38,17 @@ class Tile:
     offsets: NDArray[np.float64]
     degenerate: bool = False
 
-    def blend(self, samples: tuple[int, int]) -> NDArray[np.float64]:
+    def blend(self, samples: tuple[int, int], dtype: Any = np.float64) -> NDArray[Any]:
         """Return each solution's share in each output pixel.
 
         Shares run linearly from corner to corner, so that neighbouring tiles meet without a seam.
         """
         ny, nx = self.box.shape[0] * samples[0], self.box.shape[1] * samples[1]
         if len(self.offsets) == 1:
-            return np.ones((1, ny, nx))
-        down, across = np.arange(ny)[:, None] / ny, np.arange(nx) / nx
-        return np.array([y * x for y in (1 - down, down) for x in (1 - across, across)])
+            return np.ones((1, ny, nx), dtype)
+        down, across = (np.arange(size, dtype=dtype) / size for size in (ny, nx))
+        rows, columns = np.array([1 - down, down]), np.array([1 - across, across])
+        return (rows[:, None, :, None] * columns[:, None]).reshape(4, ny, nx)
 
 
 def plan_tiles(stack: Stack) -> list[Tile]:
@@ -51,11 +56,13 @@ def plan_tiles(stack: Stack) -> list[Tile]:
     height, width = (
         max(size // k, _SMALLEST) for size, k in zip(_LARGEST, stack.subsample, strict=True)
     )
-    boxes = list(stack.region.split(height, width))
-    if not stack.field.varies:
-        offsets = stack.field.at(*stack.region.centre)[None]
-        return [Tile(box, offsets) for box in boxes]
-    return [tile for box in boxes for tile in _refine(stack, box)]
+    region = stack.region
+    if stack.field.varies:
+        return [tile for box in region.split(height, width) for tile in _refine(stack, box)]
+    # All of one shape but the last, so that they can share their matrices.
+    offsets, shape = stack.field.at(*region.centre)[None], Box.of((height, width))
+    corners = product(range(region.y0, region.y1, height), range(region.x0, region.x1, width))
+    return [Tile(shape.shifted(x, y).overlap(region), offsets) for y, x in corners]
 
 
 def _refine(stack: Stack, box: Box) -> list[Tile]:
@@ -70,7 +77,8 @@ def _refine(stack: Stack, box: Box) -> list[Tile]:
     if change <= _UNIFORM:
         return [Tile(box, offsets[1, 1][None], worst > DEGENERATE)]
     side = max(box.shape)
-    if (change <= _BLENDABLE and curvature <= _CURVATURE) or side <= _SMALLEST:
+    straight = curvature <= (_CURVATURE if side > _TABLE_CELL else _TABLE_CURVATURE)
+    if (change <= _BLENDABLE and straight) or side <= _SMALLEST:
         return [Tile(box, corners, worst > DEGENERATE or change > _HOPELESS)]
     size: Any = max(-(-side // 2), _SMALLEST)
     return [tile for part in box.split(size, size) for tile in _refine(stack, part)]

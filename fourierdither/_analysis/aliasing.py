@@ -43,6 +43,7 @@ _NOISE_MARGIN = 3.0
 _MIN_CONTRAST = 100.0  # low-frequency power over noise, below which a stamp holds no source
 _POWER_RANGE = 20.0  # sources this much weaker than the best would only dilute the median
 _FLAT_SPECTRUM = 0.8  # no light through a pixel keeps this share of its power; a cosmic ray does
+_MASKED_POWER = 0.005  # a share that masked blank sky at the rim does not reach
 _MAD_TO_SIGMA = 1.4826
 
 
@@ -178,6 +179,12 @@ def _cut_stamps(
     usable = np.isfinite(cut(image, places)).all(axis=(1, 2))
     if mask is not None:
         usable &= ~(cut(mask, places) & (taper > ALIASED)).any(axis=(1, 2))
+        # Even at a stamp's rim, a masked star can outweigh the rest, and its values mean nothing.
+        touched = np.flatnonzero(usable & cut(mask, places).any(axis=(1, 2)))
+        stamps = cut(image, places[touched]).astype(float)
+        power = (_without_sky(stamps, taper, subsample) * taper) ** 2
+        masked = np.sum(power, axis=(1, 2), where=cut(mask, places[touched]))
+        usable[touched] = masked <= _MASKED_POWER * power.sum(axis=(1, 2))
     places = places[usable][:count]
     if not len(places):
         return None

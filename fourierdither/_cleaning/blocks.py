@@ -102,8 +102,9 @@ def spread(values: NDArray[Any], combine: np.ufunc) -> NDArray[Any]:
     return values
 
 
-def plan_blocks(stack: Stack, area: Box, largest: int = _LARGEST) -> list[Box]:
-    size = np.clip(2 * _DRIFT / max(stack.field.steepness, 1e-12), _SMALLEST, largest)
+def plan_blocks(stack: Stack, area: Box, largest: int = _LARGEST, slack: float = 0.0) -> list[Box]:
+    """Divide an area. ``slack`` is a drift, in pixels, that the frames' own differences hide."""
+    size = np.clip(2 * max(_DRIFT, slack) / max(stack.field.steepness, 1e-12), _SMALLEST, largest)
     return list(area.split(int(size), int(size)))
 
 

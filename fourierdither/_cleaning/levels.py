@@ -28,7 +28,10 @@ _CLIP = 3.5
 
 def per_frame(values: Any, name: str, words: str, count: int) -> NDArray[np.float64]:
     """Return one finite number per frame, or raise."""
-    numbers = None if isinstance(values, str) else np.array(values, float)
+    try:
+        numbers = np.array(values, float)
+    except (TypeError, ValueError):
+        numbers = None
     if numbers is None or numbers.shape != (count,) or not np.isfinite(numbers).all():
         raise ValueError(f"{name} must be {words}, None or {count} finite numbers; got {values!r}.")
     return numbers

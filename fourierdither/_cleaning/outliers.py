@@ -28,10 +28,14 @@ _STRUCTURED = 10.0
 # and every pixel may differ by a share of the contrast.
 _CAUTION = 3.0
 _ALLOWANCE = 0.01
+# Diffraction rings, which a smooth model lacks, get this share of the nearest peak.
+_RING_ALLOWANCE = 0.0015
 _ROUNDS = 14
 # After this many releases a pixel that is flagged again stays flagged, so that the search ends.
 _RELEASES = 2
 _WINDOW_RADIUS = 3
+# A pixel has next to no weight in predictions further away than this.
+_INFLUENCE = 2
 
 
 def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]:
@@ -50,7 +54,8 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
     releases = np.zeros(block.data.shape, np.int8)
     stale = watched
     for _ in range(_ROUNDS):
-        _rescore(forecaster, np.flatnonzero(stale), flagged, scores)
+        places = np.flatnonzero(stale)
+        scores.reshape(len(scores), -1)[:, places] = score(forecaster, places, flagged)
         scores *= usable
         beside_hit = spread(flagged & (scores > threshold), np.logical_or)
         beyond = (np.abs(scores) > threshold) | (beside_hit & (scores > _WING * threshold))
@@ -64,23 +69,25 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
         flagged ^= added | released
         releases += released
         watched |= near(added.any(axis=0), 1) & usable.any(axis=0)
-        stale = watched & near(changed, _WINDOW_RADIUS)
+        stale = watched & near(changed, _INFLUENCE)
     return flagged
 
 
-def _rescore(
-    forecaster: Forecaster,
-    places: NDArray[np.intp],
-    flagged: NDArray[np.bool_],
-    scores: NDArray[Any],
-) -> None:
-    """Set how many sigmas the pixels at these places lie from their predictions."""
-    block, count = forecaster.block, len(scores)
+def score(
+    forecaster: Forecaster, places: NDArray[np.intp], flagged: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Return how many sigmas each frame's pixels lie from their predictions, as (N, places)."""
+    block = forecaster.block
     prediction = forecaster.predict(places, block.bad | flagged)
-    data, own = (cube.reshape(count, -1)[:, places].T for cube in (block.data, forecaster.variance))
-    allowance = (_ALLOWANCE * forecaster.near_contrast.ravel()[places, None]) ** 2
-    variance = own + prediction.noise_variance + _CAUTION * prediction.scene_variance + allowance
-    scores.reshape(count, -1)[:, places] = ((data - prediction.value) / np.sqrt(variance)).T
+    data, own = (
+        cube.reshape(len(cube), -1)[:, places].T for cube in (block.data, forecaster.variance)
+    )
+    allowance = np.maximum(
+        _ALLOWANCE * forecaster.near_contrast.take(places),
+        _RING_ALLOWANCE * forecaster.contrast.take(places),
+    )
+    variance = own + prediction.noise_variance + _CAUTION * prediction.scene_variance
+    return ((data - prediction.value) / np.sqrt(variance + allowance[:, None] ** 2)).T
 
 
 def _worst(scores: NDArray[Any], candidates: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .blocks import Block, consensus, spread
 from .model import SceneModel, Sharpness
-from .predictor import Predictor
+from .predictor import BLANK, Predictor
 
 # The scene's rms near a source, as a share of the source's contrast.
 _STRENGTH = 0.35
@@ -28,7 +28,11 @@ _HALO = (0.7, 0.3, 0.4, 0.5)
 # A star's peak pixel exceeds the rough scene by at most this many times that scene's contrast.
 STAR_OVERSHOOT = 4.0
 # Places predicted at a time.
-_BATCH = 1024
+_BATCH, _BLANK_BATCH = 1024, 4096
+# Only a scene with this many times the noise's variance gains from the widest window.
+_STRONG = 100.0
+# On blank sky a window needs this share of its weight for a plain average to do.
+_ENOUGH = 0.6
 
 
 class Prediction(NamedTuple):
@@ -47,7 +51,19 @@ class Prediction(NamedTuple):
         return self.scene_variance + self.noise_variance
 
 
-@lru_cache(maxsize=6)
+class _Window(NamedTuple):
+    """The pixels around some places, as (places, size); zero where they are missing."""
+
+    present: NDArray[np.bool_]
+    base: NDArray[np.float32]
+    data: NDArray[np.float32]
+    """Less ``base``."""
+    noise: NDArray[np.float32]
+    """Over each frame's typical variance."""
+    variance: NDArray[np.float32]
+
+
+@lru_cache(maxsize=9)
 def _predictor(sharpness: Sharpness, phases: bytes, noise: bytes, radius: int) -> Predictor:
     return Predictor(sharpness, np.frombuffer(phases).reshape(-1, 2), np.frombuffer(noise), radius)
 
@@ -80,20 +96,26 @@ class Forecaster:
 
     def predict(self, places: NDArray[np.intp], missing: NDArray[np.bool_]) -> Prediction:
         """Predict every frame's pixel at these flat indices from the pixels not ``missing``."""
-        result = Prediction(*np.empty((4, len(places), len(self.block.data))))
-        noise = (self.quiet_noise + self.mismatch).ravel()[places]
-        contrast = self.contrast.ravel()[places]
-        quiet = self.quiet.ravel()[places]
-        wide = 3 if len(self.block.data) <= 6 else 2 if len(self.block.data) <= 30 else 1
-        for radius, chosen in ((1, np.flatnonzero(quiet)), (wide, np.flatnonzero(~quiet))):
-            for start in range(0, len(chosen), _BATCH):
-                part = chosen[start : start + _BATCH]
-                scene = (_STRENGTH * contrast[part].astype(float)) ** 2
-                found = self._predict(
-                    self._predictor(radius), places[part], scene, noise[part], missing
-                )
-                for target, values in zip(result, found, strict=True):
-                    target[part] = values
+        count = len(self.block.data)
+        result = Prediction(*np.empty((4, len(places), count)))
+        scene = (_STRENGTH * self.contrast.take(places).astype(float)) ** 2
+        strength = scene / (self.quiet_noise.take(places) + self.mismatch.take(places))
+        widest = 3 if count <= 6 else 2 if count <= 30 else 1
+        radii = np.where(self.quiet.take(places), 1, np.minimum(2 + (strength > _STRONG), widest))
+        left = np.ones(len(places), bool)
+
+        def store(part: NDArray[np.intp], found: Prediction) -> None:
+            for target, values in zip(result, found, strict=True):
+                target[part] = values
+            result.scene_variance[part] *= scene[part, None]
+
+        for part in _batches((radii == 1) & (strength < BLANK), _BLANK_BATCH):
+            found, usable = self._average(places[part], missing)
+            store(part, found)
+            left[part] = ~usable
+        for radius in range(1, widest + 1):
+            for part in _batches(left & (radii == radius), _BATCH):
+                store(part, self._krige(radius, places[part], strength[part], missing))
         return result
 
     def _predictor(self, radius: int) -> Predictor:
@@ -103,34 +125,64 @@ class Forecaster:
             self.model.sharpness, phases.tobytes(), self.block.noise.tobytes(), radius
         )
 
-    def _predict(
-        self,
-        predictor: Predictor,
-        places: NDArray[np.intp],
-        scene: NDArray[Any],
-        noise: NDArray[Any],
-        missing: NDArray[np.bool_],
-    ) -> Prediction:
+    def _window(
+        self, predictor: Predictor, places: NDArray[np.intp], missing: NDArray[np.bool_]
+    ) -> _Window:
         block = self.block
         _, ny, nx = block.data.shape
-        window = places[:, None] + (predictor.frame * ny + predictor.y) * nx + predictor.x
-        absent = missing.take(window)
-        filters, index = predictor.filters(scene / noise, absent)
-        filters.weights[:, np.arange(len(block.data)), predictor.centres] = 0
-        weights = filters.weights.astype(np.float32)[index]
-        present = ~absent
-        data, own = block.data.take(window), self.noise.take(window)
+        window = places[:, None] + ((predictor.frame * ny + predictor.y) * nx + predictor.x)
+        present = ~missing.take(window)
         # Far from the sky level, a window's mean is not as free as the filters take it to be.
-        base = np.nan_to_num(block.scene.ravel()[places])[:, None]
-        relative = own / block.noise.astype(np.float32)[predictor.frame]
-        value = base - (weights @ ((data - base) * present)[:, :, None])[:, :, 0]
+        base = np.nan_to_num(block.scene.take(places))[:, None]
+        relative = self.noise.take(window) / block.noise.astype(np.float32)[predictor.frame]
+        values = (block.data.take(window) - base, relative, self.variance.take(window))
+        return _Window(present, base, *(np.multiply(v, present, out=v) for v in values))
+
+    def _average(
+        self, places: NDArray[np.intp], missing: NDArray[np.bool_]
+    ) -> tuple[Prediction, NDArray[np.bool_]]:
+        """Predict blank sky by one filter, spread over the pixels that are there.
+
+        That needs no solve. Also returns the places that have enough pixels for it.
+        """
+        predictor = self._predictor(1)
+        window = self._window(predictor, places, missing)
+        weights, spread = predictor.blank_filter
+        kept = window.present.astype(np.float32) @ weights
+        usable: Any = np.all(kept > _ENOUGH, axis=1)
+        kept = np.maximum(kept, _ENOUGH)
+        value = window.base + window.data @ weights / kept
+        carried = window.variance @ weights**2 / kept**2
+        expected = self._expected(places, window.noise @ weights / kept)
+        return Prediction(value, spread / kept, carried, expected), usable
+
+    def _krige(
+        self,
+        radius: int,
+        places: NDArray[np.intp],
+        strength: NDArray[Any],
+        missing: NDArray[np.bool_],
+    ) -> Prediction:
+        """Predict by the best filter for each window; the scene's variance is taken as 1."""
+        predictor = self._predictor(radius)
+        window = self._window(predictor, places, missing)
+        weights, spread = predictor.filters(strength, ~window.present)
+        value = window.base + _apply(weights, window.data)
         # The variance is the scene again, scaled and raised, so the same weights predict it.
-        expected = -(weights @ (relative * present)[:, :, None])[:, :, 0]
-        expected = np.maximum(expected, 0.5 * self.quiet_noise.ravel()[places, None]) * block.noise
-        carried = ((weights * weights) @ (self.variance.take(window) * present)[:, :, None])[
-            :, :, 0
-        ]
-        return Prediction(value, filters.spread[index] * scene[:, None], carried, expected)
+        expected = self._expected(places, _apply(weights, window.noise))
+        return Prediction(value, spread, _apply(weights**2, window.variance), expected)
+
+    def _expected(self, places: NDArray[np.intp], relative: NDArray[Any]) -> NDArray[np.float64]:
+        return np.maximum(relative, 0.5 * self.quiet_noise.take(places)[:, None]) * self.block.noise
+
+
+def _apply(weights: NDArray[Any], values: NDArray[Any]) -> NDArray[Any]:
+    return (weights @ values[:, :, None])[:, :, 0]
+
+
+def _batches(chosen: NDArray[np.bool_], size: int) -> list[NDArray[np.intp]]:
+    indices = np.flatnonzero(chosen)
+    return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
 def _full_contrast(block: Block, rough: NDArray[Any]) -> NDArray[Any]:

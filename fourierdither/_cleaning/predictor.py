@@ -7,6 +7,7 @@ eliminated from Q by a small solve, so one Q serves every window of the same str
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ from .model import Sharpness
 # The scene's variance over the noise's is rounded to powers of this, within these exponents.
 _LEVEL_STEP = 4.0
 _LEVELS = np.arange(-2, 14)
+# Below this ratio the sky counts as blank.
+BLANK = 0.5
 # The variance allowed to the window's mean and tilt, in those of the scene plus the noise.
 _FREE_MEAN = 100.0
 _FREE_TILT = 0.3
@@ -25,13 +28,15 @@ _FREE_TILT = 0.3
 _BUCKETS = (0, 1, 2, 4, 7, 12, 20, 32, 50, 80, 128, 200, 320, 512)
 # Numbers held at once while solving.
 _WORKSPACE = 1 << 20
+# Smaller batches join the next, since padding then costs less than another pass.
+_FEWEST = 24
 
 
 class Filters(NamedTuple):
-    """For some windows, how each frame's central pixel is compared with its neighbours."""
+    """For some windows, how each frame's central pixel is predicted."""
 
-    weights: NDArray[np.float64]
-    """(windows, N, window size): 1 on that pixel, and minus the prediction's weights elsewhere."""
+    weights: NDArray[np.float32]
+    """(windows, N, window size): the weight of each neighbour."""
     spread: NDArray[np.float64]
     """(windows, N): the variance that the unknown scene leaves, in units of the scene's."""
 
@@ -73,8 +78,14 @@ class Predictor:
             self._precisions[level, :-1, :-1] = np.linalg.inv(covariance)
             self._known[level] = True
 
-    def filters(self, strength: NDArray[Any], missing: NDArray[np.bool_]) -> tuple[Filters, Any]:
-        """Return the distinct filters for these windows, and the index of each window's.
+    @cached_property
+    def blank_filter(self) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+        """The weights for a whole window of blank sky, as (size, N), and their spread."""
+        weights, spread = self.filters(np.array([BLANK / 3]), np.zeros((1, len(self.y)), bool))
+        return weights[0].T.copy(), spread
+
+    def filters(self, strength: NDArray[Any], missing: NDArray[np.bool_]) -> Filters:
+        """Return each window's filters.
 
         ``strength`` is the scene's variance over the noise's, and ``missing`` is (windows, size).
         """
@@ -86,39 +97,50 @@ class Predictor:
         )
         levels, missing = levels[first], missing[first]
         self._prepare(levels)
-        weights = np.empty((len(first), len(self.centres), len(self.y)))
-        variance = np.empty(weights.shape[:2])
-        counts = missing.sum(axis=1)
-        buckets = np.searchsorted(_BUCKETS, counts)
-        for bucket in np.unique(buckets):
-            rows = np.flatnonzero(buckets == bucket)
-            longest = counts[rows].max()
-            parts = 1 + len(rows) * longest * len(self.y) // _WORKSPACE
-            for part in np.array_split(rows, min(parts, len(rows))):
-                weights[part], variance[part] = self._solve(levels[part], missing[part], longest)
-        spread = np.maximum(variance - weights**2 @ self._noise, 0)
-        return Filters(weights, spread / _LEVEL_STEP ** _LEVELS[levels, None]), index
+        weights = np.empty((len(first), len(self.centres), len(self.y)), np.float32)
+        spread = np.empty(weights.shape[:2])
+        counts = np.count_nonzero(missing, axis=1)
+        for part in self._batches(counts):
+            weights[part], spread[part] = self._solve(levels[part], missing[part], counts[part])
+        spread /= _LEVEL_STEP ** _LEVELS[levels, None]
+        return Filters(weights[index], spread[index])
+
+    def _batches(self, counts: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+        """Divide windows into batches with like numbers of missing pixels."""
+        order = np.argsort(counts, kind="stable")
+        start = 0
+        for end in np.unique(np.searchsorted(counts[order], (*_BUCKETS, np.inf), "right")):
+            if end - start >= _FEWEST or end == len(order):
+                step = max(_WORKSPACE // (len(self.y) * (counts[order[end - 1]] + 1)), 1)
+                yield from (order[k : min(k + step, end)] for k in range(start, end, step))
+                start = end
 
     def _solve(
-        self, levels: NDArray[np.intp], missing: NDArray[np.bool_], longest: int
+        self, levels: NDArray[np.intp], missing: NDArray[np.bool_], counts: NDArray[np.intp]
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        size, own = len(self.y), np.arange(len(self.centres))
+        """Return the weights, and the variance that the scene leaves in units of the noise's."""
+        size, own, longest = len(self.y), np.arange(len(self.centres)), counts.max()
+        table = self._precisions.reshape(-1, size + 1)
+        first_rows = levels[:, None] * (size + 1)
         absent = missing[:, self.centres]
-        weights = self._precisions[levels[:, None], self.centres]
+        weights = table.take(first_rows + self.centres, axis=0)
         hidden = np.zeros(absent.shape)
         if longest:
-            counts = missing.sum(axis=1)
-            gaps = np.full((len(levels), longest), size)
-            gaps[np.arange(longest) < counts[:, None]] = np.nonzero(missing)[1]
-            rows = self._precisions[levels[:, None], gaps]
-            among = np.take_along_axis(rows, gaps[:, None], axis=2)
-            among += np.eye(longest) * (gaps == size)[:, None]
+            padding = np.arange(longest) >= counts[:, None]
+            gaps = np.full(padding.shape, size)
+            gaps[~padding] = np.flatnonzero(missing) % size
+            rows = table.take(first_rows + gaps, axis=0)
+            among = table.take(((first_rows + gaps) * (size + 1))[:, :, None] + gaps[:, None])
+            among.reshape(len(among), -1)[:, :: longest + 1] += padding
             is_centre = gaps[:, :, None] == self.centres
             right = np.where(absent[:, None], -1.0 * is_centre, rows[:, :, self.centres])
             solution = np.linalg.solve(among, right)
-            hidden = -np.sum(solution * is_centre, axis=1)
+            hidden = -np.sum(solution, axis=1, where=is_centre)
             weights[absent] = 0
             weights -= solution.swapaxes(1, 2) @ rows
         pivot = weights[:, own, self.centres]
-        weights = weights[:, :, :-1] / pivot[:, :, None]
-        return weights, np.where(absent, hidden, 1 / pivot)
+        weights *= -1 / pivot[:, :, None]
+        weights = weights[:, :, :-1]
+        spread = np.where(absent, hidden, 1 / pivot) - weights**2 @ self._noise
+        weights[:, own, self.centres] = 0
+        return weights, np.maximum(spread, 0)

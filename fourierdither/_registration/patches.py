@@ -8,7 +8,7 @@ at which aliases could mimic a shift thereby count for little, and bias nothing.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,8 +40,6 @@ _ORDERS = np.arange(-2, 3)
 _DETECTION = 2.0
 # No camera's satellites are quite zero: their power is at least this share of the fundamental's.
 _SATELLITE_FLOOR = 1e-9
-# The patches of a block that are used; the faintest add little but time.
-_MOST_PATCHES = 28
 
 
 class Evidence(NamedTuple):
@@ -91,8 +89,13 @@ class Patches:
         relative = np.mean(variance / block.noise[:, None, None], axis=0)
         light = np.column_stack([total(x), total(y[:, None])]) / amount[:, None]
         noise = total(relative) / amount
-        best = np.argsort(-amount / noise, kind="stable")[:_MOST_PATCHES]
+        best = np.argsort(-amount / noise, kind="stable")
         return cls(block, data, size, centres[best], light[best], noise[best])
+
+    def best(self, count: int) -> Patches:
+        """Return only the patches that say the most."""
+        centres, light, noise = (a[:count] for a in (self.centres, self.light, self.noise))
+        return replace(self, centres=centres, light=light, noise=noise)
 
     def evidence(
         self,
@@ -111,12 +114,13 @@ class Patches:
         # In units of each frame's typical noise, and in the satellites' eigenvectors at each
         # frequency, the covariance is diagonal. Arrays are (frequencies, patches, frames).
         powers, modes = self._satellites(sharpness, fy, fx, kept)
-        sigma = np.sqrt(self.block.noise)
+        sigma = np.sqrt(self.block.noise).astype(np.float32)
         values, *slopes = spectra / sigma @ modes.conj()
         fundamental = (1 / sigma @ modes.conj())[:, None]
         noise = self.noise * (self.size / 2) ** 2
         strength = self._strength(spectra[0], sharpness.power(fy, fx)[kept], radius[kept], noise)
         inverse = 1 / (_COHERENCE * strength[:, None] * powers[:, None] + noise[:, None])
+        inverse = inverse.astype(np.float32)
 
         towards = inverse * fundamental
         precision = np.sum(towards * fundamental.conj(), axis=-1).real
@@ -127,10 +131,10 @@ class Patches:
         templates *= _signal_share(np.abs(scene) ** 2 * precision, radius[kept])[..., None]
 
         # Back in terms of frames: the projector that takes the fitted scene out of the data.
-        modes = (modes / sigma[:, None]).astype(np.complex64)
+        modes = modes / sigma[:, None]
         back = modes.swapaxes(1, 2)
         outer = (back[..., None] * back.conj()[:, :, None]).reshape(len(modes), len(gains), -1)
-        unit = (towards / np.sqrt(precision)[..., None]).astype(np.complex64) @ back
+        unit = towards / np.sqrt(precision)[..., None] @ back
         projector = (inverse.astype(np.complex64) @ outer).reshape(*unit.shape, -1)
         projector -= unit[..., None] * unit.conj()[:, :, None]
         weighed = projector * self.block.noise.astype(np.float32)
@@ -164,7 +168,7 @@ class Patches:
 
     def _transforms(
         self, field: OffsetField, gains: NDArray[Any], fy: NDArray[Any], fx: NDArray[Any]
-    ) -> NDArray[np.complex128]:
+    ) -> NDArray[np.complex64]:
         """Return the transforms of the tapered scene and of its x and y slopes, as (3, P, N, y, x).
 
         The taper moves with the sky, so that all frames see one and the same tapered scene.
@@ -174,7 +178,8 @@ class Patches:
         corners = np.ceil(places - self.size / 2).astype(int)
         corners = np.clip(corners, 0, np.array(block.box.shape[::-1]) - span)
         cuts = sliding_window_view(self.data, (span, span), axis=(1, 2))
-        cuts = cuts[np.arange(len(gains)), corners[..., 1], corners[..., 0]] * gains[:, None, None]
+        cuts = cuts[np.arange(len(gains)), corners[..., 1], corners[..., 0]]
+        cuts *= gains.astype(np.float32)[:, None, None]
         cuts -= cuts.mean(axis=(1, 2, 3), keepdims=True)
         lags = (corners - places)[..., None] + np.arange(span)
         columns, x_slopes = _analysis(lags[:, :, 0], fx, self.size)
@@ -189,7 +194,7 @@ class Patches:
 
     def _satellites(
         self, sharpness: Sharpness, fy: NDArray[Any], fx: NDArray[Any], kept: NDArray[np.bool_]
-    ) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+    ) -> tuple[NDArray[np.float64], NDArray[np.complex64]]:
         """Return the eigenvalues and vectors of the satellites' covariance at each frequency."""
         size = len(_ORDERS)
         power = sharpness.power((_ORDERS[:, None] + fy).ravel(), (_ORDERS[:, None] + fx).ravel())
@@ -202,7 +207,7 @@ class Patches:
         values, vectors = np.linalg.eigh(
             phases * power.reshape(len(power), 1, -1) @ phases.conj().T
         )
-        return np.maximum(values, 0), vectors
+        return np.maximum(values, 0), vectors.astype(np.complex64)
 
 
 def _dot(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
@@ -219,10 +224,14 @@ def _analysis(
 ) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the matrices that transform a tapered row, and its tapered derivative."""
     turn = -2j * np.pi * frequencies[:, None]
-    waves = np.exp(turn * lags[..., None, :1]) * np.exp(turn * np.arange(lags.shape[-1]))
+    first, rest = (
+        np.exp(turn * steps).astype(np.complex64)
+        for steps in (lags[..., None, :1], np.arange(lags.shape[-1]))
+    )
+    waves, lags = first * rest, lags.astype(np.float32)
     taper = _taper(lags, size)[..., None, :]
     fall = np.pi / size * np.sin(np.pi * lags / size)[..., None, :] * (taper > 0)
-    return waves * taper, waves * (fall - turn * taper)
+    return waves * taper, waves * (fall - turn.astype(np.complex64) * taper)
 
 
 def _signal_share(power: NDArray[Any], radius: NDArray[Any]) -> NDArray[np.float64]:

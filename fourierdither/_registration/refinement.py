@@ -29,10 +29,13 @@ _PER_BLOCK = 7
 _BLOCKS = 9
 # While the offsets are still poor, stars differ between the frames by these shares.
 _EARLY_MISMATCH = (0.15, 0.04)
+# The patches of a block that are used, then and later; the faintest add little but time.
+_EARLY_PATCHES, _PATCHES = 10, 28
 _ROUNDS = 7
 _STEPS = 4
-# A step below this share of its error ends the iteration.
-_SETTLED = 0.3
+# A round that moves the terms by less than this share of their errors is the last. Steps within a
+# round shrink tenfold each, so they can end sooner.
+_SETTLED, _STEADY = 0.3, 1.0
 # An offset with a larger error, in pixels, is no measurement.
 USELESS = 0.15
 _THRESHOLD = 5.0
@@ -61,30 +64,33 @@ def _refine_group(start: Stack, anchor: Anchor, runner: Runner) -> Refinement:
         before = fit.terms
         stack = match_skies(_corrected(start, before, anchor.pivot), anchor.reference)
         blocks = [read_block(stack, box, noise * np.exp(-2 * before[:, 4])) for box in boxes]
-        if index < len(_EARLY_MISMATCH):
+        early = index < len(_EARLY_MISMATCH)
+        if early:
             model = replace(model, mismatch=_EARLY_MISMATCH[index])
         elif index == len(_EARLY_MISMATCH):
             model = calibrate_on(blocks[:2], runner)
         jobs = [(block, model, lattice[block.core], size) for block in blocks]
         patches = runner.map(lambda job: _cleaned(*job), jobs, "Registering")
+        patches = [each.best(_EARLY_PATCHES if early else _PATCHES) for each in patches]
         for _ in range(_STEPS):
             last = fit.terms
             field = start.field.corrected(last[:, :4], anchor.pivot)
             state = (field, np.exp(before[:, 4] - last[:, 4]), model.sharpness, anchor.pivot)
             parts = runner.map(methodcaller("evidence", *state), patches, "Registering")
             fit = solve(Evidence(*map(np.concatenate, zip(*parts, strict=True))), last, anchor)
-            if _settled(fit, last):
+            if _settled(fit, last, _STEADY):
                 break
-        hopeless = np.count_nonzero(fit.errors[:, :2].max(axis=1) < 2 * USELESS) < 2
-        if hopeless or (index >= len(_EARLY_MISMATCH) and _settled(fit, before)):
+        errors = np.delete(fit.errors[:, :2].max(axis=1), anchor.reference)
+        hopeless = errors.min() > (2 if early else 1) * USELESS
+        if hopeless or (not early and _settled(fit, before)):
             break
     # Offsets that still wander are no better than their last move.
     move = 0 if _settled(fit, before) else fit.terms - before
     return replace(fit, errors=np.hypot(fit.errors, move), doubts=np.hypot(fit.doubts, move))
 
 
-def _settled(fit: Refinement, earlier: NDArray[Any]) -> bool:
-    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= _SETTLED * fit.doubts[:, :4]))
+def _settled(fit: Refinement, earlier: NDArray[Any], share: float = _SETTLED) -> bool:
+    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= share * fit.doubts[:, :4]))
 
 
 def _corrected(stack: Stack, terms: NDArray[Any], pivot: tuple[float, float]) -> Stack:
