@@ -16,7 +16,7 @@ _BETA = 8.0
 # Relative to a frame's whole-pixel shift, outputs lie in [0, 2), so these pixels can have weight.
 TAPS = np.arange(1 - HALF_WIDTH, HALF_WIDTH + 2)
 # Pixels per matrix: longer ones multiply more zeros, shorter ones run BLAS below its speed.
-_BLOCK = 32
+_BLOCK = 16
 # Beyond its edge a frame is taken to continue at the mean of this many pixels. That keeps flat
 # sky flat, and unlike the last pixel alone it does not smear out a star that sits on the edge.
 _EDGE_RUN = 8

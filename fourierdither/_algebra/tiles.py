@@ -14,7 +14,7 @@ from .phases import DEGENERATE, noise_amplification
 from .stack import Stack
 
 # Output pixels per tile: its working arrays then stay in the processor's cache.
-_LARGEST = (256, 512)
+_LARGEST = (384, 384)
 _SMALLEST = 8  # input pixels
 # The limits below are on the change of the offsets across a tile, in pixels, times the noise
 # amplification. One solution errs by about 0.4 of that change, in units of a star's peak.

@@ -18,7 +18,11 @@ _SOURCES = 24
 _PROPOSERS = 10
 _TOLERANCE = 1.5  # pixels
 # Chance gathers up to five votes among thousands of proposals.
-_VOTES = 8
+_VOTES, _QUORUM = 8, 0.42
+# Noise on a galaxy, or the stars of a cluster's core, lie so close that any map pairs them up. So
+# sources must stand out from their surroundings, and lie this many pixels apart.
+_PROMINENCE = 0.4
+_SEPARATION = 12
 
 
 def recognise(reference: Features, frame: Features) -> Attitude | None:
@@ -31,7 +35,7 @@ def recognise(reference: Features, frame: Features) -> Attitude | None:
         for points, mirrored in ((known, False), (known.conj(), True))
     ]
     (start, end), mirrored = max(fits, key=lambda fit: len(fit[0][0]))
-    if len(start) < _VOTES:
+    if len(start) < max(_VOTES, _QUORUM * min(len(known), len(seen))):
         return None
     start, end = start - start.mean(), end - end.mean()
     lever = np.vdot(start, start).real
@@ -44,11 +48,14 @@ def recognise(reference: Features, frame: Features) -> Attitude | None:
 def _sources(features: Features) -> NDArray[np.complex128]:
     """Return the positions x + i y of the brightest sources, the brightest first."""
     smooth = ndimage.uniform_filter(features.values, 3)
-    y, x = np.nonzero(
-        (smooth >= spread(spread(smooth, np.maximum), np.maximum)) & (smooth > SIGNIFICANT)
-    )
-    order = np.argsort(-smooth[y, x], kind="stable")[:_SOURCES]
-    return (x + 1j * y)[order]
+    peaks = (smooth >= spread(spread(smooth, np.maximum), np.maximum)) & (smooth > SIGNIFICANT)
+    y, x = np.nonzero(peaks & (smooth - ndimage.uniform_filter(smooth, 7) > _PROMINENCE))
+    left = (x + 1j * y)[np.argsort(-smooth[y, x], kind="stable")]
+    chosen: list[complex] = []
+    while len(left) and len(chosen) < _SOURCES:
+        chosen.append(left[0])
+        left = left[np.abs(left - left[0]) > _SEPARATION]
+    return np.array(chosen)
 
 
 def _pair_up(known: NDArray[Any], seen: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -13,7 +13,7 @@ from .._algebra.geometry import Box
 from .._algebra.stack import Frame
 from .._cleaning.blocks import frame_noise, spread
 
-# Light that is smooth over this many pixels is left out: it may belong to the detector.
+# Light that is smooth over this many pixels is left out at first: it may belong to the detector.
 _BACKGROUND = 33
 # Larger images are binned for the search, and the peaks are then checked at full resolution.
 _SEARCH_SIZE = 600
@@ -25,11 +25,17 @@ SIGNIFICANT = 1.2
 _LIKENESS = 0.7
 # Above this in both frames, a coincidence is no accident of the noise.
 _CLEAR = 1.8
+# Without such a source, it takes this many significant pixels.
+_FAINT_PIXELS = 20
 # With fewer sources, a hit or a bad pixel could set the ratio of brightness.
 _RATIO_SOURCES = 3
 # A match is accepted if it beats every other by this factor, or shares most of the features.
 _MARGIN = 1.4
 _MOST = 0.5
+# Peaks within this many pixels are one. Those within this share of the best are followed uphill,
+# by at most this many steps.
+_APART, _CLOSE, _CLIMB = 3, 0.6, 12
+_STEPS = np.array([(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 
 @dataclass(frozen=True)
@@ -42,23 +48,25 @@ class Features:
     """The pixels as they are, less the sky."""
 
     @classmethod
-    def of(cls, frame: Frame, box: Box, width: int) -> Features:
-        """Read a box through a running median of this odd width."""
-        box = box.overlap(frame.box)
+    def of(cls, frame: Frame, box: Box, width: int, smooth: bool = False) -> Features:
+        """Read a box through a running median of this odd width; keep ``smooth`` light or not."""
+        # With its surroundings, or the background would depend on the box.
+        wanted, box = box.overlap(frame.box), box.grown(_BACKGROUND // 2).overlap(frame.box)
         sigma = np.sqrt(frame_noise(frame))
         light = np.empty(box.shape)
         frame.read_data(box, frame.sky, light)
         values = (light / sigma).astype(np.float32)
         if box.empty:
-            return cls(box, values, light)
+            return cls(box, values, light).on(wanted)
         good = ~frame.read_bad(box)
         weight = good.astype(np.float32)
         if not good.all():
             values = np.where(good, values, _local_mean(values, weight, 3))
         values = np.arcsinh(_running_median(_running_median(values, width).T, width).T)
         weight = spread(good, np.logical_or).astype(np.float32)
-        values -= _local_mean(values * weight, weight, _BACKGROUND)
-        return cls(box, values * weight, light)
+        if not smooth:
+            values -= _local_mean(values * weight, weight, _BACKGROUND)
+        return cls(box, values * weight, light).on(wanted)
 
     def on(self, box: Box) -> Features:
         """Return the same over any box, with zeros where there is nothing."""
@@ -95,50 +103,82 @@ class Match(NamedTuple):
     """How many clear sources the two have in common."""
 
 
+class _Pairing:
+    """Measures of how well the reference's features fit a larger image at a lag (y, x)."""
+
+    def __init__(self, template: NDArray[Any], image: NDArray[Any]) -> None:
+        rows, columns = np.nonzero(template > SIGNIFICANT)
+        self._stride = 1 + len(rows) // _CHECKED_PIXELS
+        self._rows, self._columns = rows[:: self._stride], columns[:: self._stride]
+        self._own, self._image = template[self._rows, self._columns], image
+        self.limit = np.subtract(image.shape, template.shape)
+
+    def counterpart(self, lag: NDArray[Any]) -> NDArray[Any]:
+        y, x = np.clip(lag, 0, self.limit)
+        return self._image[self._rows + y, self._columns + x]
+
+    def product(self, lag: NDArray[Any]) -> float:
+        return float(self._own @ self.counterpart(lag))
+
+    def likeness(self, lag: NDArray[Any]) -> float:
+        """The product, of those pixels only that are about as bright in both."""
+        own, other = self._own, self.counterpart(lag)
+        return float(own * np.exp(-0.5 * ((own - other) / _LIKENESS) ** 2) @ np.maximum(other, 0))
+
+    def light(self, lag: NDArray[Any]) -> float:
+        """The light that is in both, with nothing toned down."""
+        return float(np.sinh(np.minimum(self._own, self.counterpart(lag))).sum())
+
+    def shared(self, lag: NDArray[Any], beneath: NDArray[Any]) -> float:
+        """The product over its highest possible value; ``beneath`` is the image at that lag."""
+        own = self._own[self.counterpart(lag) != 0]
+        power = own @ own * np.sum(beneath[beneath > SIGNIFICANT] ** 2) / self._stride
+        return float(self.product(lag) / np.sqrt(power)) if power > 0 else 0.0
+
+    def climb(self, lag: NDArray[Any]) -> NDArray[Any]:
+        """Return the nearest lag at which the shared light peaks."""
+        for _ in range(_CLIMB):
+            best = np.clip(max(lag + _STEPS, key=self.light), 0, self.limit)
+            if np.array_equal(best, lag):
+                break
+            lag = best
+        return lag
+
+
 def correlate(reference: Features, frame: Features, search: Box) -> Match:
     """Find where the reference's features lie within the frame's box ``search``."""
-    template, image = reference.values, frame.on(search).values
+    image = frame.on(search).values
+    pairing = _Pairing(reference.values, image)
+    lags = _candidates(reference.values, image, pairing)
+    scores = np.array([pairing.likeness(lag) for lag in lags])
+    leader = lags[scores.argmax()]
+    rivals = scores[np.abs(lags - leader).max(axis=1) > _APART]
+    # Where a target moves among stars, whichever has more light is followed.
+    lag = max(map(pairing.climb, lags[scores >= _CLOSE * scores.max()]), key=pairing.light)
+    alone = scores.max() > _MARGIN * rivals.max(initial=0) and np.abs(lag - leader).max() <= _APART
+    aligned = frame.on(Box.of(reference.box.shape).shifted(search.x0 + lag[1], search.y0 + lag[0]))
+    shared = pairing.shared(lag, aligned.values)
+    fraction = [
+        _vertex(*(pairing.light(lag + k * axis) for k in (-1, 0, 1)))
+        for axis in np.eye(2, dtype=int)
+    ]
+    dy, dx = lag + fraction + np.subtract(search[::2], reference.box[::2])
+    brightness, sources = _compare(reference, aligned)
+    real = sources > 0 or np.sum(pairing.counterpart(lag) > SIGNIFICANT) >= _FAINT_PIXELS
+    accepted = bool(real and (alone or shared > _MOST))
+    return Match(np.array([dx, dy]), accepted, shared, brightness, sources)
+
+
+def _candidates(template: NDArray[Any], image: NDArray[Any], pairing: _Pairing) -> NDArray[Any]:
+    """Return the lags of the correlation's highest peaks."""
     step = -(-max(template.shape) // _SEARCH_SIZE)
     surface = _correlation(*(_binned(_without_noise(a), step) for a in (template, image)))
     peaks = np.flatnonzero(surface >= spread(spread(surface, np.maximum), np.maximum))
     peaks = peaks[np.argsort(-surface.flat[peaks], kind="stable")[:_CANDIDATES]]
-
-    rows, columns = np.nonzero(template > SIGNIFICANT)
-    stride = 1 + len(rows) // _CHECKED_PIXELS
-    rows, columns = rows[::stride], columns[::stride]
-    own = template[rows, columns]
-    limit = np.subtract(image.shape, template.shape)
-
-    def counterpart(lag: NDArray[Any]) -> NDArray[Any]:
-        y, x = np.clip(lag, 0, limit)
-        return image[rows + y, columns + x]
-
-    def product(lag: NDArray[Any]) -> float:
-        return float(own @ counterpart(lag))
-
-    def likeness(lag: NDArray[Any]) -> float:
-        other = counterpart(lag)
-        return float(own * np.exp(-0.5 * ((own - other) / _LIKENESS) ** 2) @ np.maximum(other, 0))
-
     around = np.array(list(np.ndindex(2 * step - 1, 2 * step - 1))) - (step - 1)
-    lags = [max(step * np.array(divmod(p, surface.shape[1])) + around, key=product) for p in peaks]
-    scores = np.array([likeness(lag) for lag in lags])
-    lag = lags[int(scores.argmax())]
-    rivals = [s for s, other in zip(scores, lags, strict=True) if np.abs(other - lag).max() > 3]
-    other = counterpart(lag)
-    covered = other != 0
-    lag = np.clip(lag, 0, limit)
-    aligned = frame.on(Box.of(template.shape).shifted(search.x0 + lag[1], search.y0 + lag[0]))
-    beneath = aligned.values
-    power = own[covered] @ own[covered] * np.sum(beneath[beneath > SIGNIFICANT] ** 2) / stride
-    shared = product(lag) / np.sqrt(power) if power > 0 else 0.0
-    alone = scores.max() > _MARGIN * max(rivals, default=0) and np.sum(other > SIGNIFICANT) >= 2
-    fraction = [
-        _vertex(*(product(lag + k * axis) for k in (-1, 0, 1))) for axis in np.eye(2, dtype=int)
-    ]
-    dy, dx = lag + fraction + np.subtract(search[::2], reference.box[::2])
-    accepted = bool(alone or shared > _MOST)
-    return Match(np.array([dx, dy]), accepted, float(shared), *_compare(reference, aligned))
+    corners = step * np.column_stack(np.divmod(peaks, surface.shape[1]))
+    lags = [max(corner + around, key=pairing.product) for corner in corners]
+    return np.clip(lags, 0, pairing.limit)
 
 
 def _without_noise(values: NDArray[Any]) -> NDArray[Any]:

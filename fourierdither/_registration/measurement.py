@@ -15,7 +15,7 @@ from .astrometry import Attitude
 from .correlation import Match
 from .layout import Layout
 from .refinement import USELESS, refine
-from .search import find_frames
+from .search import SAFE_SOURCES, find_frames
 from .solution import SIGNIFICANCE, Anchor, Refinement
 
 # A correlation within this many pixels of the WCS only confirms it.
@@ -24,10 +24,9 @@ _CONFIRMING = 0.5
 _NEAR = 1.5
 # The correlation's rough ratio of brightness is heeded beyond this factor.
 _UNEQUAL = 1.3
-# A match on fewer sources than this may be one of cosmic rays, unless they are equally bright,
-_SAFE_SOURCES = 4
+# A match on a few sources stands if they are equally bright, to within this share or twice that,
 _ALIKE = 0.12
-# or unless this share of the features matches, so that the frames hold little else.
+# or if this share of the features matches, so that the frames hold little else.
 _NOTHING_ELSE = 0.85
 
 
@@ -66,7 +65,7 @@ class _Start:
             # Features that stay put while the telescope moves are the detector's.
             stuck = (np.abs(offsets).max(axis=1) < 1) & (np.abs(expected).max(axis=1) > 2)
             keep |= (distance < _CONFIRMING) | (stuck & (stuck.sum() > len(matches) / 2))
-        leaps = ~keep & (sources < _SAFE_SOURCES) & ((distance > _NEAR) | (not from_wcs))
+        leaps = ~keep & (sources < SAFE_SOURCES) & ((distance > _NEAR) | (not from_wcs))
         heeded = matched & (np.abs(np.log(ratios)) > np.log(_UNEQUAL))
         offsets = np.where(keep[:, None], expected, offsets)
         return cls(offsets, np.where(heeded, ratios, 1), matched, leaps, shared < _NOTHING_ELSE)
@@ -79,8 +78,8 @@ class _Start:
     def is_confirmed(self, fit: Refinement, absent: NDArray[np.bool_]) -> bool:
         """Whether the few sources behind the leaps are the same in all frames."""
         leaps = self.leaps & ~absent
-        change = np.abs(np.log(self.ratios) + fit.terms[:, 4])
-        unlike = change > np.maximum(_ALIKE, 2 * fit.errors[:, 4])
+        change = np.abs(np.log(self.ratios) + fit.free[:, 4])
+        unlike = change > np.clip(2 * fit.doubts[:, 4], _ALIKE, 2 * _ALIKE)
         lost = fit.errors[:, :2].max(axis=1) > USELESS
         return not np.any(leaps & (lost | (unlike & self.cluttered[leaps].any())))
 

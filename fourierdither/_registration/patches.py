@@ -38,6 +38,12 @@ _LASTING = 0.1
 _ORDERS = np.arange(-2, 3)
 # A ring's power must pass that of its noise by this factor to count at all.
 _DETECTION = 2.0
+# Light up to this many pixels beyond a patch counts as cut off by its taper. That matters once the
+# taper keeps less than one part in this many.
+_FRINGE = 6
+_CLIPPED = 2.5
+# The noise of a patch is raised, at most so many times, until its chi-square is below this.
+_ATTEMPTS, _FITTING = 4, 1.3
 # No camera's satellites are quite zero: their power is at least this share of the fundamental's.
 _SATELLITE_FLOOR = 1e-9
 
@@ -65,6 +71,10 @@ class Patches:
     """(P, 2): where within each patch the information lies."""
     noise: NDArray[np.float64]
     """(P,): the variance there, over the frames' typical one."""
+    clipped: NDArray[np.float64]
+    """(P,): 1 if the taper keeps much of the light there, and more the less it keeps."""
+    highest: float = 1.0
+    """The highest frequency to use, in cycles per pixel."""
 
     @classmethod
     def of(
@@ -88,14 +98,19 @@ class Patches:
         amount = total(np.ones(1))
         relative = np.mean(variance / block.noise[:, None, None], axis=0)
         light = np.column_stack([total(x), total(y[:, None])]) / amount[:, None]
-        noise = total(relative) / amount
-        best = np.argsort(-amount / noise, kind="stable")
-        return cls(block, data, size, centres[best], light[best], noise[best])
+        # Photon noise is highest in the cores, where the sharpest detail lies.
+        detail = (ndimage.gaussian_gradient_magnitude(mean, 0.65) ** 2 + 1e-6) / energy
+        noise = total(relative * detail) / total(detail)
+        reach = size / 2 + _FRINGE
+        rows, columns = np.abs(y - centres[:, 1:]) < reach, np.abs(x - centres[:, :1]) < reach
+        clipped = np.maximum(total(np.ones(1)) / amount / _CLIPPED, 1)
+        best = np.argsort(-amount / noise / clipped, kind="stable")
+        return cls(block, data, size, centres[best], light[best], noise[best], clipped[best])
 
-    def best(self, count: int) -> Patches:
-        """Return only the patches that say the most."""
-        centres, light, noise = (a[:count] for a in (self.centres, self.light, self.noise))
-        return replace(self, centres=centres, light=light, noise=noise)
+    def best(self, count: int, highest: float) -> Patches:
+        """Return only the patches that say the most, to be used up to a frequency."""
+        names = ("centres", "light", "noise", "clipped")
+        return replace(self, highest=highest, **{n: getattr(self, n)[:count] for n in names})
 
     def evidence(
         self,
@@ -106,10 +121,18 @@ class Patches:
     ) -> Evidence:
         """Return the normal equations for corrections to this field and to these multipliers."""
         steps = np.arange(self.size // 2) / self.size
-        fy, fx = np.concatenate([-steps[:0:-1], steps]), steps
+        fx = steps[steps < max(self.highest, _STAR_BAND[1])]
+        fy = np.concatenate([-fx[:0:-1], fx])
         radius = np.hypot(fy[:, None], fx)
-        kept = (fx > 0) | (fy[:, None] > 0)
-        spectra = self._transforms(field, gains, fy, fx)[..., kept].transpose(0, 3, 1, 2)
+        half = (fx > 0) | (fy[:, None] > 0)
+        kept = half & (radius < max(self.highest, 1.5 / self.size))
+        band = half & (radius > _STAR_BAND[0]) & (radius < _STAR_BAND[1])
+        spectra = self._transforms(field, gains, fy, fx)
+        noise = self.noise * (self.size / 2) ** 2
+        strength = self._strength(spectra[0][..., band], sharpness.power(fy, fx)[band], noise)
+        # The taper's slope and a star's rings are sharper than the star, and alias far more.
+        strength *= self.clipped**2
+        spectra = spectra[..., kept].transpose(0, 3, 1, 2)
 
         # In units of each frame's typical noise, and in the satellites' eigenvectors at each
         # frequency, the covariance is diagonal. Arrays are (frequencies, patches, frames).
@@ -117,16 +140,20 @@ class Patches:
         sigma = np.sqrt(self.block.noise).astype(np.float32)
         values, *slopes = spectra / sigma @ modes.conj()
         fundamental = (1 / sigma @ modes.conj())[:, None]
-        noise = self.noise * (self.size / 2) ** 2
-        strength = self._strength(spectra[0], sharpness.power(fy, fx)[kept], radius[kept], noise)
-        inverse = 1 / (_COHERENCE * strength[:, None] * powers[:, None] + noise[:, None])
-        inverse = inverse.astype(np.float32)
-
-        towards = inverse * fundamental
-        precision = np.sum(towards * fundamental.conj(), axis=-1).real
-        scene, x_slope, y_slope = (_dot(towards, part) / precision for part in (values, *slopes))
-        left = inverse * values - towards * scene[..., None]
-        misfit = _dot(values, left).real.mean(axis=0) / (len(gains) - 1)
+        aliases = _COHERENCE * strength[:, None] * powers[:, None]
+        # What the model lacks, such as a missed hit or a source that moves, counts as more noise.
+        misfit: Any = 1.0
+        for _ in range(_ATTEMPTS):
+            noise = noise * misfit
+            inverse = (1 / (aliases + noise[:, None])).astype(np.float32)
+            towards = inverse * fundamental
+            precision = np.sum(towards * fundamental.conj(), axis=-1).real
+            scene = _dot(towards, values) / precision
+            left = inverse * values - towards * scene[..., None]
+            misfit = np.maximum(_dot(values, left).real.mean(axis=0) / (len(gains) - 1), 1)
+            if misfit.max() < _FITTING:
+                break
+        x_slope, y_slope = (_dot(towards, part) / precision for part in slopes)
         templates = np.stack([-x_slope, -y_slope, scene * (radius[kept, None] < _FLUX_BAND)], -1)
         templates *= _signal_share(np.abs(scene) ** 2 * precision, radius[kept])[..., None]
 
@@ -141,9 +168,8 @@ class Patches:
         scatter = weighed @ projector * ((1 - _LASTING) * noise).astype(np.float32)[:, None, None]
         scatter += _LASTING * projector
 
-        # Half the plane is summed, and each pixel lies in four patches. A patch that fits badly,
-        # for a variable star or a missed hit, counts for less.
-        weight = 0.5 / np.maximum(misfit, 1)
+        # Half the plane is summed, and each pixel lies in four patches.
+        weight = 0.5 / misfit
         carry = np.zeros((len(weight), 3, TERMS))
         carry[:, :2, :4], carry[:, 2, 4] = motions(*(self.light - pivot).T), 1
         pull = np.einsum("kpa,kpn->pan", templates.conj(), left @ back).real
@@ -154,17 +180,12 @@ class Patches:
         )
 
     def _strength(
-        self,
-        spectra: NDArray[Any],
-        profile: NDArray[Any],
-        radius: NDArray[Any],
-        noise: NDArray[Any],
+        self, spectra: NDArray[Any], profile: NDArray[Any], noise: NDArray[Any]
     ) -> NDArray[np.float64]:
         """Return the power of each patch's stars, as a multiple of ``profile``."""
-        band = (radius > _STAR_BAND[0]) & (radius < _STAR_BAND[1])
         weights = 1 / self.block.noise
-        excess = np.abs(spectra[band] @ weights / weights.sum()) ** 2 - noise / weights.sum()
-        return np.maximum(excess.sum(axis=0), 0) / profile[band].sum()
+        power = np.abs(weights / weights.sum() @ spectra) ** 2
+        return np.maximum(np.sum(power - noise[:, None] / weights.sum(), axis=1), 0) / profile.sum()
 
     def _transforms(
         self, field: OffsetField, gains: NDArray[Any], fy: NDArray[Any], fx: NDArray[Any]

@@ -16,7 +16,7 @@ from .._cleaning.blocks import Block, frame_groups, frame_noise, read_block
 from .._cleaning.calibration import calibrate_on, richest_blocks
 from .._cleaning.filling import fill_block
 from .._cleaning.levels import match_skies
-from .._cleaning.model import SceneModel
+from .._cleaning.model import SceneModel, Sharpness
 from .._cleaning.outliers import find_outliers
 from .._cleaning.prediction import Forecaster
 from .patches import Evidence, Patches
@@ -29,8 +29,11 @@ _PER_BLOCK = 7
 _BLOCKS = 9
 # While the offsets are still poor, stars differ between the frames by these shares.
 _EARLY_MISMATCH = (0.15, 0.04)
-# The patches of a block that are used, then and later; the faintest add little but time.
-_EARLY_PATCHES, _PATCHES = 10, 28
+# How many patches of a block are used, then and later, and up to which frequency. The faintest add
+# little but time. Until the stars' sharpness is known, only low frequencies are safe from aliases.
+_EARLY_USE, _FULL_USE = (10, 0.2), (28, 1.0)
+# A sharper guess would trade aliases for noise, and for whatever else disturbs the sources.
+_EARLY_SHARPNESS = Sharpness(cutoff=1.1)
 _ROUNDS = 7
 _STEPS = 4
 # A round that moves the terms by less than this share of their errors is the last. Steps within a
@@ -71,11 +74,12 @@ def _refine_group(start: Stack, anchor: Anchor, runner: Runner) -> Refinement:
             model = calibrate_on(blocks[:2], runner)
         jobs = [(block, model, lattice[block.core], size) for block in blocks]
         patches = runner.map(lambda job: _cleaned(*job), jobs, "Registering")
-        patches = [each.best(_EARLY_PATCHES if early else _PATCHES) for each in patches]
+        patches = [each.best(*(_EARLY_USE if early else _FULL_USE)) for each in patches]
         for _ in range(_STEPS):
             last = fit.terms
             field = start.field.corrected(last[:, :4], anchor.pivot)
-            state = (field, np.exp(before[:, 4] - last[:, 4]), model.sharpness, anchor.pivot)
+            sharpness = _EARLY_SHARPNESS if early else model.sharpness
+            state = (field, np.exp(before[:, 4] - last[:, 4]), sharpness, anchor.pivot)
             parts = runner.map(methodcaller("evidence", *state), patches, "Registering")
             fit = solve(Evidence(*map(np.concatenate, zip(*parts, strict=True))), last, anchor)
             if _settled(fit, last, _STEADY):

@@ -22,10 +22,13 @@ _REACH = 0.4
 _LEAST_REACH = 24
 # A frame that shares this much with the reference needs no second look.
 _CONVINCING = 0.7
+# A match on fewer sources than this may be one of cosmic rays.
+SAFE_SOURCES = 4
 # The middle of a large region is tried first, over this many pixels.
 _MIDDLE = 320
 # The narrow median spares the sharpest stars, and the wide one removes even thick cosmic rays.
-_NARROW, _WIDE = 3, 5
+# Smooth light is the last resort, and only where no WCS is to be trusted.
+_NARROW, _WIDE, _SMOOTH = (3, False), (5, False), (5, True)
 
 
 def find_frames(
@@ -39,27 +42,31 @@ def find_frames(
     reference = layout.frames[request.reference]
     # Without a WCS to go by, the whole frame tells roughly where a small region went.
     area = request.box if from_wcs else reference.box
-    template = cache(lambda box, width: Features.of(reference, box, width))
+    template = cache(lambda box, kind: Features.of(reference, box, *kind))
 
-    def look(n: int, box: Box, guess: NDArray[Any], width: int) -> tuple[Match, Features]:
+    def look(n: int, box: Box, guess: NDArray[Any], kind: Any) -> tuple[Match, Features]:
         reach = max(int(_REACH * max(box.shape)), _LEAST_REACH)
         around = box.shifted(*np.round(guess)).grown(reach)
-        seen = Features.of(layout.frames[n], around, width)
-        return correlate(template(box, width), seen, around), seen
+        seen = Features.of(layout.frames[n], around, *kind)
+        return correlate(template(box, kind), seen, around), seen
 
     def search(n: int, box: Box, guess: NDArray[Any]) -> tuple[Match, Attitude | None]:
         if max(box.shape) > 2 * _MIDDLE:
             match = look(n, _middle(box), guess, _NARROW)[0]
-            if match.shared > _CONVINCING:
+            if match.shared > _CONVINCING and match.sources >= SAFE_SOURCES:
                 return match, None
         match, seen = look(n, box, guess, _NARROW)
-        if match.shared > _CONVINCING:
+        if match.shared > _CONVINCING and match.sources:
             return match, None
         attitude = recognise(template(box, _NARROW), seen)
         if attitude is not None and fault(attitude, request.max_rotation, request.box):
             return match, attitude
         other = look(n, box, guess, _WIDE)[0]
-        return max(match, other, key=lambda m: (m.accepted, m.shared)), None
+        match = max(match, other, key=lambda m: (m.accepted, m.shared))
+        if not from_wcs and not (match.accepted and match.sources):
+            other = look(n, box, guess, _SMOOTH)[0]
+            match = other if other.shared > _CONVINCING else match
+        return match, None
 
     def find(index: int) -> tuple[Match, Attitude | None]:
         n = layout.used[index]

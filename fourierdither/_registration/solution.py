@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from .patches import TERMS, Evidence
 
-# Rolls, or zooms, are applied once one of them is this many times its error. They stay down to a
-# lower figure, or the iteration could swing between two answers.
+# Rolls, zooms or gains are applied once one of them is this many times its error. They stay down
+# to a lower figure, or the iteration could swing between two answers.
 SIGNIFICANCE = 5.0
 _KEPT = 3.0
 # How far the terms (dx, dy, roll, zoom, brightness) may go where the pixels say nothing.
@@ -23,12 +23,12 @@ class Refinement:
     """Corrections to a field: each frame's dx, dy, roll, zoom and log brightness, as (N, 5)."""
 
     terms: NDArray[np.float64]
-    """As they are to be applied: rolls or zooms that noise could explain are zero."""
+    """As they are to be applied: zero, but for shifts, where noise could explain them."""
     errors: NDArray[np.float64]
     doubts: NDArray[np.float64]
     """Errors at their most cautious, on which to base decisions."""
     free: NDArray[np.float64]
-    """With every roll and zoom as measured."""
+    """With every term as measured."""
 
     @classmethod
     def nothing(cls, count: int, reference: int) -> Refinement:
@@ -65,9 +65,9 @@ def solve(evidence: Evidence, terms: NDArray[Any], anchor: Anchor) -> Refinement
     movable[:, 2:4] &= not anchor.rigid
     free = _fit(evidence, terms, movable)
     limit = np.where(terms.any(axis=0), _KEPT, SIGNIFICANCE) * free.doubts
-    movable[:, 2:4] &= (np.abs(free.terms) > limit)[:, 2:4].any(axis=0)
+    movable[:, 2:] &= (np.abs(free.terms) > limit)[:, 2:].any(axis=0)
     applied = _fit(evidence, terms, movable)
-    applied.doubts[:, 2:4] = free.doubts[:, 2:4]
+    applied.doubts[:, 2:] = free.doubts[:, 2:]
     return Refinement(*applied, free.terms)
 
 

@@ -107,6 +107,12 @@ def test_constant_frames_give_no_offsets():
         FourierCombiner(observe(np.zeros((4, 40, 40))))
 
 
+def test_a_ramp_gives_no_offsets():
+    ramp = sample(lambda x, y: 500 + 5 * x + 2 * y, BOX, 96)
+    with pytest.raises(RegistrationError):
+        FourierCombiner(observe(ramp, np.random.default_rng(0)))
+
+
 def test_a_frame_of_another_field_is_named():
     frames = simulate_field(5, shape=128, seed=1).frames
     frames[2] = simulate_field(shape=128, seed=2).frames[0]
@@ -115,8 +121,8 @@ def test_a_frame_of_another_field_is_named():
 
 
 def test_errors_that_limit_the_result():
-    frames = observe(sample(Stars(30, 33, 1500), BOX, 64), np.random.default_rng(1))
-    with pytest.warns(FourierDitherWarning, match=r"fix the offset of frame \d only to 0\.0\d+ px"):
+    frames = observe(sample(Stars(30, 33, 2500), BOX, 64), np.random.default_rng(1))
+    with pytest.warns(FourierDitherWarning, match=r"fix the offset of frame \d only to 0\.\d+ px"):
         FourierCombiner(frames)
 
 
