@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from .._algebra.geometry import Box
 from .._algebra.parallel import Runner
@@ -25,6 +26,7 @@ _BLOCKS, _SIZE = 3, 128
 _RICH = 2500.0
 _GOLDEN = (5**0.5 - 1) / 2
 _SOURCES = 40
+_RING_SHARE, _RING_REACH = 0.05, 10
 _LEAST_CONTRAST = 20.0  # sigmas; fainter sources tell nothing of their shape
 # Residuals are scored as Student's t of this many degrees, so that a missed hit weighs little.
 # With few sources a star's core would be written off in the same way, so the degrees rise.
@@ -105,9 +107,8 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     model = replace(model, mismatch=0.004, gain=0.1 * model.gain)
     for _ in range(2):
         start = model
-        model = min((best("sharpness", family, 2) for family in FAMILIES), key=lambda fit: fit[1])[
-            0
-        ]
+        fits = [best("sharpness", family, 2) for family in FAMILIES]
+        model = min(fits, key=lambda fit: fit[1])[0]
         if not stated:
             model = best("gain", (_GAINS * blocks[0].unit).tolist(), 2)[0]
         model = best("mismatch", MISMATCHES.tolist(), 2)[0]
@@ -140,6 +141,8 @@ def _source_places(blocks: Sequence[Block], model: SceneModel) -> list[NDArray[n
     peaks = []
     for block in blocks:
         steep = block.contrast[0] * (block.scene >= spread(block.scene, np.fmax)) * block.inner(0)
+        # A star's rings are smoother than its core, and more numerous; they must not outvote it.
+        steep *= steep > _RING_SHARE * ndimage.maximum_filter(steep, 2 * _RING_REACH + 1)
         least = _LEAST_CONTRAST * np.sqrt(model.noise_factor)
         peaks.append([(steep.flat[i], i) for i in np.flatnonzero(steep > least)])
     cut = sorted(height for found in peaks for height, _ in found)[-_SOURCES:]

@@ -37,7 +37,7 @@ def fill_block(forecaster: Forecaster, subsample: tuple[int, int]) -> BlockFills
     block = forecaster.block
     wanted = block.bad & block.on_frame & block.inner(OVERLAP)
     places = np.flatnonzero(wanted.any(axis=0))
-    prediction = forecaster.predict(places, block.bad)
+    prediction = forecaster.predict(places, block.bad, wide=True)
     place, frame = np.nonzero(wanted.reshape(len(wanted), -1)[:, places].T)
     y, x = np.divmod(places[place], wanted.shape[2])
     clean = prediction.expected_variance[place, frame]

@@ -33,9 +33,7 @@ _RING_ALLOWANCE = 0.0015
 _ROUNDS = 14
 # After this many releases a pixel that is flagged again stays flagged, so that the search ends.
 _RELEASES = 2
-_WINDOW_RADIUS = 3
-# A pixel has next to no weight in predictions further away than this.
-_INFLUENCE = 2
+_WINDOW_RADIUS = 2
 
 
 def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]:
@@ -69,7 +67,7 @@ def find_outliers(forecaster: Forecaster, threshold: float) -> NDArray[np.bool_]
         flagged ^= added | released
         releases += released
         watched |= near(added.any(axis=0), 1) & usable.any(axis=0)
-        stale = watched & near(changed, _INFLUENCE)
+        stale = watched & near(changed, _WINDOW_RADIUS)
     return flagged
 
 

@@ -94,13 +94,18 @@ class Forecaster:
         self.variance = self.noise + self.mismatch
         """Each pixel's noise and mismatch together."""
 
-    def predict(self, places: NDArray[np.intp], missing: NDArray[np.bool_]) -> Prediction:
-        """Predict every frame's pixel at these flat indices from the pixels not ``missing``."""
+    def predict(
+        self, places: NDArray[np.intp], missing: NDArray[np.bool_], *, wide: bool = False
+    ) -> Prediction:
+        """Predict every frame's pixel at these flat indices from the pixels not ``missing``.
+
+        A ``wide`` window is a little better on bright stars in few frames, at twice the cost.
+        """
         count = len(self.block.data)
         result = Prediction(*np.empty((4, len(places), count)))
         scene = (_STRENGTH * self.contrast.take(places).astype(float)) ** 2
         strength = scene / (self.quiet_noise.take(places) + self.mismatch.take(places))
-        widest = 3 if count <= 6 else 2 if count <= 30 else 1
+        widest = 3 if wide and count <= 6 else 2 if count <= 30 else 1
         radii = np.where(self.quiet.take(places), 1, np.minimum(2 + (strength > _STRONG), widest))
         left = np.ones(len(places), bool)
 

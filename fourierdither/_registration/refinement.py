@@ -24,9 +24,9 @@ from .solution import Anchor, Refinement, solve
 
 _PATCH = 32
 SMALLEST_REGION = 10
-# Patches along each side of a block, and blocks that are used.
+# Patches along each side of a block, and the blocks that are used, at first and in the end.
 _PER_BLOCK = 7
-_BLOCKS = 9
+_EARLY_BLOCKS, _BLOCKS = 4, 9
 # While the offsets are still poor, stars differ between the frames by these shares.
 _EARLY_MISMATCH = (0.15, 0.04)
 # How many patches of a block are used, then and later, and up to which frequency. The faintest add
@@ -39,6 +39,8 @@ _STEPS = 4
 # A round that moves the terms by less than this share of their errors is the last. Steps within a
 # round shrink tenfold each, so they can end sooner.
 _SETTLED, _STEADY = 0.3, 1.0
+# So does a move this small, in pixels and in radians: the next would be a fifth of it.
+_NEGLIGIBLE = np.array([2e-3, 2e-3, 1e-5, 1e-5])
 # An offset with a larger error, in pixels, is no measurement.
 USELESS = 0.15
 _THRESHOLD = 5.0
@@ -66,8 +68,11 @@ def _refine_group(start: Stack, anchor: Anchor, runner: Runner) -> Refinement:
     for index in range(_ROUNDS):
         before = fit.terms
         stack = match_skies(_corrected(start, before, anchor.pivot), anchor.reference)
-        blocks = [read_block(stack, box, noise * np.exp(-2 * before[:, 4])) for box in boxes]
         early = index < len(_EARLY_MISMATCH)
+        gained = noise * np.exp(-2 * before[:, 4])
+        blocks = [
+            read_block(stack, box, gained) for box in boxes[: _EARLY_BLOCKS if early else None]
+        ]
         if early:
             model = replace(model, mismatch=_EARLY_MISMATCH[index])
         elif index == len(_EARLY_MISMATCH):
@@ -94,7 +99,8 @@ def _refine_group(start: Stack, anchor: Anchor, runner: Runner) -> Refinement:
 
 
 def _settled(fit: Refinement, earlier: NDArray[Any], share: float = _SETTLED) -> bool:
-    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= share * fit.doubts[:, :4]))
+    limit = np.maximum(share * fit.doubts[:, :4], _NEGLIGIBLE)
+    return bool(np.all(np.abs(fit.terms - earlier)[:, :4] <= limit))
 
 
 def _corrected(stack: Stack, terms: NDArray[Any], pivot: tuple[float, float]) -> Stack:

@@ -121,7 +121,7 @@ def test_a_frame_of_another_field_is_named():
 
 
 def test_errors_that_limit_the_result():
-    frames = observe(sample(Stars(30, 33, 2500), BOX, 64), np.random.default_rng(1))
+    frames = observe(sample(Stars(30, 33, 1800), BOX, 64), np.random.default_rng(1))
     with pytest.warns(FourierDitherWarning, match=r"fix the offset of frame \d only to 0\.\d+ px"):
         FourierCombiner(frames)
 
