@@ -28,7 +28,7 @@ from .tiles import Tile
 # Frames taken through the matrix products together; memory does not grow beyond that.
 _BATCH = 4
 # Batches whose matrices are kept for the next tile, at about 0.4 MB each.
-_KEPT = 12
+_KEPT = 4
 
 _Ready = tuple[Operator, tuple[Passes, Passes]]
 
