@@ -30,7 +30,7 @@ _RING_SHARE, _RING_REACH = 0.05, 10
 _LEAST_CONTRAST = 20.0  # sigmas; fainter sources tell nothing of their shape
 # Residuals are scored as Student's t of this many degrees, so that a missed hit weighs little.
 # With few sources a star's core would be written off in the same way, so the degrees rise.
-_DEGREES = 4
+_DEGREES, _FEW_PLACES = 4, 25
 # Stated variances are trusted unless blank sky scatters by this factor more.
 _NOISE_TOLERANCE = 1.15
 _THRESHOLD = 5.0
@@ -82,7 +82,7 @@ def calibrate_on(blocks: Sequence[Block], runner: Runner) -> SceneModel:
     if not trials:
         return model
 
-    degrees = _DEGREES * (1 + 100 / sum(map(len, sources)))
+    degrees = _DEGREES * (1 + _FEW_PLACES / sum(map(len, sources)))
 
     def loss(candidate: SceneModel) -> float:
         return sum(
