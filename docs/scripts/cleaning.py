@@ -15,7 +15,7 @@ plain = combiner.combine()
 combiner.reject_outliers()
 cleaned = combiner.combine()
 images = {
-    "Four frames, combined as they are": plain.data,
+    "Without rejection": plain.data,
     "After reject_outliers()": cleaned.data,
     "Truth": field.truth(cleaned),
 }

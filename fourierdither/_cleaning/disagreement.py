@@ -78,7 +78,7 @@ def warn_of_disagreement(frames: Sequence[Frame], tallies: NDArray[Any], model: 
             f"the sources in {where} fit the other frames badly, so the offsets or the PSF must "
             f"differ between them. {advice}"
         )
-    elif model.mismatch > _WORST_MISMATCH:
+    elif model.mismatch > _WORST_MISMATCH and len(frames) > 1:
         warn(
             f"the frames differ on their sources by {model.mismatch:.0%}, so the offsets or the "
             f"PSF must differ between them; outliers that small were not rejected. {advice}"

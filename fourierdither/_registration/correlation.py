@@ -131,8 +131,10 @@ class _Pairing:
 
     def shared(self, lag: NDArray[Any], beneath: NDArray[Any]) -> float:
         """The product over its highest possible value; ``beneath`` is the image at that lag."""
-        own = self._own[self.counterpart(lag) != 0]
-        power = own @ own * np.sum(beneath[beneath > SIGNIFICANT] ** 2) / self._stride
+        other = self.counterpart(lag)
+        own, faint = self._own[other != 0], other[other <= SIGNIFICANT]
+        bright = np.sum(beneath[beneath > SIGNIFICANT] ** 2) / self._stride
+        power = own @ own * (bright + faint @ faint)
         return float(self.product(lag) / np.sqrt(power)) if power > 0 else 0.0
 
     def climb(self, lag: NDArray[Any]) -> NDArray[Any]:

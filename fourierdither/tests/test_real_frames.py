@@ -73,3 +73,38 @@ def test_frames_cut_from_measured_psfs(real_data, k, offsets, limit):
         result = combiner.combine(conserve_flux=False)
         x, y = output_grid(result)
         assert error(result, ndimage.map_coordinates(fine, [4 * y, 4 * x], order=5)) < limit
+
+
+def star_width(image, x, y, x0, y0):
+    """Return the FWHM of a Gaussian fitted within 2.5 input pixels of a place."""
+    near = np.hypot(x - x0, y - y0) <= 2.5
+    x, y, values = x[near], y[near], image[near]
+
+    def misfit(p):
+        return p[0] * np.exp(-((x - p[1]) ** 2 + (y - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4] - values
+
+    return 2.3548 * abs(optimize.least_squares(misfit, (values.max(), x0, y0, 0.6, 0)).x[3])
+
+
+@pytest.mark.filterwarnings("ignore:The superimage is still aliased")
+def test_lorri_stars_are_as_sharp_in_the_corners_as_in_the_frames(real_data):
+    frames = read_frames(real_data / "lorri_proxima")
+    result = FourierCombiner(frames, max_rotation=0.1).combine()
+    x, y = output_grid(result)
+    peaks = (result.data == ndimage.maximum_filter(result.data, 13)) & ~result.mask
+    across, down = x - x.mean(), y - y.mean()
+    ratios = []
+    for sign_x, sign_y in [(1, 1), (1, -1), (-1, 1), (-1, -1)]:
+        corner = np.flatnonzero(peaks & (sign_x * across > 45) & (sign_y * down > 45))
+        widths = []
+        for index in corner[np.argsort(-result.data.flat[corner])[:6]]:
+            place = result.wcs.pixel_to_world(*np.unravel_index(index, result.shape)[::-1])
+            single = [
+                star_width(f.data, *np.indices(f.shape)[::-1], *f.wcs.world_to_pixel(place))
+                for f in frames
+            ]
+            own = star_width(result.data, x, y, x.flat[index], y.flat[index])
+            widths.append(own / np.median(single))
+        ratios.append(np.median(widths))
+    print("FWHM over that in the frames, by corner:", np.round(ratios, 2))
+    assert max(ratios) < 1.1

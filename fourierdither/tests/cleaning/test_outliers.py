@@ -157,6 +157,12 @@ def test_frames_that_disagree_on_their_sources(fault):
         combiner.reject_outliers()
 
 
+def test_one_frame_cannot_disagree_with_itself():
+    combiner = FourierCombiner(simulate_field(1, shape=64).frames, subsample=1)
+    combiner.reject_outliers()
+    assert not combiner.outliers[0].any()
+
+
 def test_rejection_follows_distortion():
     sky, size = Stars.field(192, seed=4), 192
     wcss = dithered_wcs(size, dithers(4, 2, seed=4, steps=9), sip=4e-5)
