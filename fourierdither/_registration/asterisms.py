@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from .._cleaning.blocks import spread
 from .astrometry import Attitude
-from .correlation import SIGNIFICANT, Features
+from .correlation import SIGNIFICANT, Features, box_mean
 
 _SOURCES = 24
 # Pairs among this many of the brightest propose the maps that all sources then vote on.
@@ -47,9 +46,9 @@ def recognise(reference: Features, frame: Features) -> Attitude | None:
 
 def _sources(features: Features) -> NDArray[np.complex128]:
     """Return the positions x + i y of the brightest sources, the brightest first."""
-    smooth = ndimage.uniform_filter(features.values, 3)
+    smooth = box_mean(features.values, 3)
     peaks = (smooth >= spread(spread(smooth, np.maximum), np.maximum)) & (smooth > SIGNIFICANT)
-    y, x = np.nonzero(peaks & (smooth - ndimage.uniform_filter(smooth, 7) > _PROMINENCE))
+    y, x = np.nonzero(peaks & (smooth - box_mean(smooth, 7) > _PROMINENCE))
     left = (x + 1j * y)[np.argsort(-smooth[y, x], kind="stable")]
     chosen: list[complex] = []
     while len(left) and len(chosen) < _SOURCES:

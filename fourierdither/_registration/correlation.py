@@ -78,8 +78,14 @@ class Features:
 
 
 def _local_mean(values: NDArray[Any], weight: NDArray[Any], size: int) -> NDArray[Any]:
-    total, count = (ndimage.uniform_filter(a, size, mode="constant") for a in (values, weight))
-    return total / np.maximum(count, 0.5 / size**2)
+    return box_mean(values, size) / np.maximum(box_mean(weight, size), 0.5 / size**2)
+
+
+def box_mean(values: NDArray[Any], size: int) -> NDArray[Any]:
+    """Return the mean in a square about each pixel, with zeros beyond the edges."""
+    # Rows of 2048 or 4096 pixels collide in the processor's cache, which costs five times the time.
+    padded = np.pad(values, ((0, 0), (0, 17)))
+    return ndimage.uniform_filter(padded, size, mode="constant")[:, : values.shape[1]]
 
 
 def _running_median(values: NDArray[Any], width: int) -> NDArray[Any]:

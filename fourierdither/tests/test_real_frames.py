@@ -8,7 +8,7 @@ from scipy import ndimage, optimize
 
 from fourierdither import FourierCombiner, FourierDitherWarning, RotationError, read_frames
 
-from .skies import EXACT, ccds, error, interlace, output_grid
+from .skies import EXACT, Stars, ccds, error, interlace, output_grid
 
 
 def fwhm_and_flux(superimage, x0, y0):
@@ -108,3 +108,24 @@ def test_lorri_stars_are_as_sharp_in_the_corners_as_in_the_frames(real_data):
         ratios.append(np.median(widths))
     print("FWHM over that in the frames, by corner:", np.round(ratios, 2))
     assert max(ratios) < 1.1
+
+
+def test_stars_planted_under_hubbles_lookup_tables(hubble):
+    wcss = [frame.wcs.deepcopy() for frame in hubble[:4]]
+    steps = np.array([(0, 0), (4.0, 1.5), (2.5, 4.0), (-1.5, 2.5)])
+    places = wcss[0].all_pix2world(256 - steps, 0) - wcss[0].all_pix2world([(256, 256)], 0)
+    for wcs, place in zip(wcss, places, strict=True):
+        wcs.wcs.crval, wcs.wcs.cd = wcss[0].wcs.crval + place, wcss[0].wcs.cd
+    sky = Stars.field(512, seed=0)
+
+    def seen(wcs, shape):
+        world = wcs.all_pix2world(*np.indices(shape)[::-1], 0)
+        return sky(*wcss[0].all_world2pix(*world, 0, tolerance=1e-7))
+
+    frames = ccds([seen(wcs, (512, 512)) for wcs in wcss])
+    for frame, wcs in zip(frames, wcss, strict=True):
+        frame.wcs = wcs
+    result = FourierCombiner(frames, offsets="wcs", **EXACT).combine(conserve_flux=False)
+    found = error(result, sky(*output_grid(result)))
+    print(f"error {found:.2g}")
+    assert found < 3e-3
