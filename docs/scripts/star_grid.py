@@ -94,7 +94,7 @@ def our_figures(frames, combiner):
 
 def cautious_mosaic(frames):
     """Return the mosaic under the scene model that frames get when they have no bright source."""
-    with patch("fourierdither._cleaning.rejection.Rejection.model", SceneModel()):
+    with patch("fourierdither._outliers.rejection.Rejection.model", SceneModel()):
         return MosaicCombiner(frames).combine().data
 
 

@@ -19,7 +19,7 @@ from .mosaic_pipeline import for_color, reads_in_parts
 if TYPE_CHECKING:
     from astropy.nddata import NDData
 
-    from .._combiners.survey import Survey
+    from .._preparation.survey import Survey
 
 _WIDTH = 100
 _MOST_FAULTS = 3  # frames whose fault is spelled out; the table shows the rest
@@ -115,7 +115,7 @@ def _inspect(args: argparse.Namespace, frames: list[NDData], heard: messages.Hea
 def _survey(
     args: argparse.Namespace, frames: list[NDData], heard: messages.Heard, color: str | None = None
 ) -> Survey:
-    from .._combiners.survey import survey
+    from .._preparation.survey import survey
 
     keywords = flags.combiner_keywords(args, frames) | flags.rotation_keywords(args)
     if color:
@@ -224,8 +224,8 @@ def _remedies(found: Survey, amplifications: Amplifications, args: argparse.Name
     """Say all that it takes to combine the frames, where a refusal names only the first step."""
     import numpy as np
 
-    from .._combiners.translations import LARGEST_ROLL, roll_limit_for
     from .._elimination.phases import DEGENERATE, POOR, subsample_pair
+    from .._preparation.translations import LARGEST_ROLL, roll_limit_for
 
     words = []
     followed = [n for n in found.turned if not math.isnan(found.offsets[n, 0])]

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from astropy.nddata import NDData
     from numpy.typing import NDArray
 
-    from .._combiners.survey import Survey
+    from .._preparation.survey import Survey
 
 Amplifications = dict[tuple[int, int], float]
 """The noise amplification at each (Ky, Kx)."""

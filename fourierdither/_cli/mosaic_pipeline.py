@@ -84,8 +84,8 @@ def for_color(keywords: dict[str, Any], frames: Sequence[CCDData]) -> dict[str, 
     """Restate keywords that count raw frames and their pixels for the frames of one colour."""
     import numpy as np
 
-    from .._combiners import arguments
     from .._nddata.exposures import exposure_numbers, raw_sampling
+    from .._preparation import arguments
 
     exposures = exposure_numbers(frames)
     count = max(exposures) + 1

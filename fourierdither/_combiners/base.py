@@ -20,11 +20,17 @@ from .._nddata.frames import like, requested_box, to_frames
 from .._nddata.headers import frame_name
 from .._nddata.scanning import count_true
 from .._nddata.superimage import Inputs
-from . import arguments, checks
-from .gathering import collect
-from .leveling import Comparison, Leveled, LevelingRequest, level_by_headers, with_reference
-from .placing import Placer, PlacingRequest, Remark, Translations
-from .spoilt import find_empty, find_starless
+from .._preparation import arguments, checks
+from .._preparation.gathering import collect
+from .._preparation.leveling import (
+    Comparison,
+    Leveled,
+    LevelingRequest,
+    level_by_headers,
+    with_reference,
+)
+from .._preparation.placing import Placer, PlacingRequest, Remark, Translations
+from .._preparation.spoilt import find_empty, find_starless
 
 if TYPE_CHECKING:
     from astropy.table import QTable

@@ -11,7 +11,6 @@ import numpy as np
 from astropy.nddata import CCDData, NDData
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from .._cleaning.fills import REACH, StackCleaner
 from .._core.memory import check_memory
 from .._core.parallel import Runner, serial_blas
 from .._elimination.methods import Elimination
@@ -24,12 +23,13 @@ from .._nddata.exposures import raw_sampling
 from .._nddata.frames import like
 from .._nddata.superimage import Recipe, build_superimage, flux_factor, keeps_sums
 from .._nddata.wcs import subsampled_wcs
+from .._outliers.fills import REACH, StackCleaner
+from .._preparation import arguments, checks
+from .._preparation.placing import Translations, common_region
 from .._registration.convention import check_convention
-from . import arguments, checks
 from .apertures import read_apertures
 from .base import Combiner, Settings
 from .coverage import warn_of_distortion, warn_of_lost_parts
-from .placing import Translations, common_region
 from .star_checks import check_stars
 
 if TYPE_CHECKING:

@@ -12,7 +12,6 @@ import numpy as np
 from astropy.nddata import CCDData, NDData
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from .._cleaning.rejection import Rejection
 from .._core.frame import Planes
 from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
@@ -23,12 +22,14 @@ from .._nddata.exposures import raw_sampling
 from .._nddata.grid import Grid, covering_grid, given_grid
 from .._nddata.headers import exposure_time
 from .._nddata.superimage import Recipe, build_superimage, keeps_sums
+from .._outliers.rejection import Rejection
+from .._preparation import arguments
+from .._preparation.gathering import collect
 from .._scene.cutouts import FrameSet
-from . import arguments, footprints
+from . import footprints
 from .apertures import read_apertures
 from .base import Combiner, Settings
 from .coverage import warn_if_mostly_masked
-from .gathering import collect
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord

@@ -18,7 +18,7 @@ from .._io.atomic import destination
 from .._io.reading import read_frames
 from .._io.tiled_output import Tile, write_tiles
 from .._mosaic.assembly import MosaicImages, finished_tiles
-from . import arguments
+from .._preparation import arguments
 from .coverage import warn_if_mostly_masked
 from .mosaic import MosaicCombiner
 

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincc
 
-from .peaks import USUAL_RADIUS
+from .._stars.finder import Sources
+from .._stars.peaks import USUAL_RADIUS
 from .pointing import STILL, Pointing, Similarity
-from .sources import Sources
 
 Array = NDArray[Any]
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from .._core.pixel_map import PixelMap
-from .peaks import USUAL_RADIUS
-from .sources import Sources
+from .._stars.finder import Sources
+from .._stars.peaks import USUAL_RADIUS
 
 Array = NDArray[Any]
 

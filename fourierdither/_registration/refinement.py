@@ -18,9 +18,9 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
-from .peaks import fill_holes, find_peaks, without_sky
+from .._stars.finder import LEAST_RADIUS
+from .._stars.peaks import fill_holes, find_peaks, without_sky
 from .sightings import Sightings
-from .sources import LEAST_RADIUS
 
 Array = NDArray[Any]
 

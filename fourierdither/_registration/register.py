@@ -13,13 +13,13 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
+from .._stars.finder import LEAST_RADIUS, Sources, find_sources
+from .._stars.peaks import USUAL_RADIUS, alias_bias
 from .adjustment import SHIFT, SIMILARITY, Problem, Solution, adjust, basis
 from .network import Network, connect
-from .peaks import USUAL_RADIUS, alias_bias
 from .pointing import Pointing, as_complex, as_points
 from .refinement import medians, refine, window_dependence
 from .sightings import Sightings, link
-from .sources import LEAST_RADIUS, Sources, find_sources
 from .star_fits import by_profile
 
 Array = NDArray[Any]

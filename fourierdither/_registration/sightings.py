@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from .._core.pixel_map import PixelMap
+from .._stars.finder import best_in_cells
 from .network import LEADERS, sites
 from .pointing import STILL, Pointing, as_complex
-from .sources import best_in_cells
 
 Array = NDArray[Any]
 

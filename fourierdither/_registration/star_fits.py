@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.pixel_map import PixelMap
-from .peaks import USUAL_RADIUS
+from .._stars.peaks import USUAL_RADIUS
 from .refinement import Measured, medians
 from .sightings import Sightings
 

@@ -16,8 +16,8 @@ from fourierdither import (
     RegistrationError,
     RotationError,
 )
-from fourierdither._combiners import placing
 from fourierdither._core import memory
+from fourierdither._preparation import placing
 
 from .skies import (
     BOX,

@@ -7,7 +7,7 @@ import pytest
 from astropy.nddata import CCDData
 
 from fourierdither import DitherPattern
-from fourierdither._combiners import placing
+from fourierdither._preparation import placing
 from fourierdither.datasets import simulate_field
 
 from .helpers import assert_refused, chi, listing, write_chips, write_frames

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from fourierdither._combiners.placing import Placer, PlacingRequest
 from fourierdither._core.errors import warn
 from fourierdither._core.parallel import Runner
 from fourierdither._nddata.frames import to_frames
+from fourierdither._preparation.placing import Placer, PlacingRequest
 from fourierdither.datasets import simulate_field
 
 from ..skies import dithers, tangent_wcs

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize
 
-from fourierdither._registration.peaks import find_peaks
-from fourierdither._registration.sources import _bin_running_median
+from fourierdither._stars.finder import _bin_running_median
+from fourierdither._stars.peaks import find_peaks
 
 
 @pytest.mark.parametrize("shape", [(12, 14), (11, 9)])

@@ -11,17 +11,17 @@ import numpy as np
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
-from .._cleaning.bright_stars import Photometry, measure_stars
-from .._cleaning.noise_check import misstated_errors
-from .._cleaning.saturation import is_plausible, mask_saturated, pile_ups
-from .._cleaning.skies import match_skies
-from .._cleaning.sky_samples import part_in
-from .._cleaning.stripes import remove_stripes
-from .._cleaning.throughput import are_alike, clear_throughput, measure_throughputs
 from .._core.errors import Rank, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
+from .._levels.bright_stars import Photometry, measure_stars
+from .._levels.noise_check import misstated_errors
+from .._levels.saturation import is_plausible, mask_saturated, pile_ups
+from .._levels.skies import match_skies
+from .._levels.sky_samples import part_in
+from .._levels.stripes import remove_stripes
+from .._levels.throughput import are_alike, clear_throughput, measure_throughputs
 from .._nddata.photometry import flux_units, is_calibrated, saturation_level
 from . import arguments
 from .scaling import exposure_scales

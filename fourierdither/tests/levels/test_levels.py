@@ -6,8 +6,8 @@ import pytest
 from fourierdither import FourierCombiner
 from fourierdither.datasets import simulate_field
 
+from ..outliers.helpers import medians
 from ..skies import BOX, add_cosmic_rays, ccds, error, gaussians, output_grid, sample
-from .helpers import medians
 
 
 @pytest.mark.parametrize("offsets", ["wcs", "auto"])

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._cleaning.bright_stars import Photometry, bright_blocks, find_peaks
-from .._cleaning.joint_fit import Array
-from .._cleaning.sky_samples import part_in
-from .._cleaning.throughput import LEAST_STARS, judge_frames
 from .._core.errors import Rank, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
+from .._levels.bright_stars import Photometry, bright_blocks, find_peaks
+from .._levels.joint_fit import Array
+from .._levels.sky_samples import part_in
+from .._levels.throughput import LEAST_STARS, judge_frames
 
 # A frame with less of the stars' light than this would get under 4% of a clear frame's weight, and
 # cloud so thick is never even.

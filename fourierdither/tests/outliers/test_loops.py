@@ -8,14 +8,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
-from fourierdither._cleaning.forecast import Forecast
-from fourierdither._cleaning.neighbours import spread
-from fourierdither._cleaning.rejection import Rejection
-from fourierdither._cleaning.tolerance import Tolerance
 from fourierdither._core.frame import Fills, Frame
 from fourierdither._core.geometry import Box
 from fourierdither._core.parallel import Runner
 from fourierdither._core.pixel_map import PixelMap
+from fourierdither._outliers.forecast import Forecast
+from fourierdither._outliers.neighbours import spread
+from fourierdither._outliers.rejection import Rejection
+from fourierdither._outliers.tolerance import Tolerance
 from fourierdither._scene.correlation import Correlation
 from fourierdither._scene.cutouts import FrameSet
 from fourierdither._scene.kriging import FREEDOM

@@ -1,1 +1,0 @@
-"""Exposure and sky levels, the filling of bad pixels, and outliers."""

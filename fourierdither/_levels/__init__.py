@@ -1,0 +1,1 @@
+"""Saturation, throughputs and skies: what brings frames to one scale of flux."""

@@ -1,0 +1,1 @@
+"""Cosmic rays and other outliers, and the filling of bad pixels."""

@@ -1,0 +1,1 @@
+"""From the frames as they were given to a set that is placed, levelled and ready to combine."""

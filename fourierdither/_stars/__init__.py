@@ -1,0 +1,1 @@
+"""One finder, one catalogue of stars, their PSF, and photometry by that PSF."""
