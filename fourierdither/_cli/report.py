@@ -66,7 +66,7 @@ def _chi_squares(summary: QTable, result: Result) -> list[float]:
     combiner = result.combiner
     if result.rejected is None or not all(map(math.isnan, summary["chi2"])):
         return list(summary["chi2"])
-    return combiner._by_input(combiner._cleaner.chi_squares(), math.nan)
+    return combiner._prepared.by_input(combiner._cleaner.chi_squares(), math.nan)
 
 
 def is_mosaic(result: Result) -> bool:

@@ -32,7 +32,7 @@ def frame_under(combiner: MosaicCombiner, x: float, y: float) -> tuple[Frame, ND
     That is the reference, if it can be.
     """
     place = combiner._tiling.grid((x, y))
-    for frame in (combiner._frames[combiner._reference], *combiner._frames_in_use()):
+    for frame in (combiner._frames[combiner._reference], *combiner._prepared.frames_in_use):
         if frame.pixel_map is not None and _covers(frame, place):
             return frame, frame.pixel_map.locate(place)
     return None
@@ -88,7 +88,7 @@ def _masked_share_of_frames(combiner: MosaicCombiner, mask: NDArray[Any]) -> flo
     steps = np.divide(combiner._grid.shape, mask.shape)[::-1]
     places = combiner._tiling.grid(np.stack(np.meshgrid(x, y), axis=-1) * steps)
     covered = np.zeros(masked.shape, bool)
-    for frame in combiner._frames_in_use():
+    for frame in combiner._prepared.frames_in_use:
         covered |= _covers(frame, places)
     return float(masked[covered].mean()) if covered.any() else 0.0
 

@@ -26,9 +26,10 @@ from .._nddata.wcs import subsampled_wcs
 from .._outliers.fills import REACH, StackCleaner
 from .._preparation import arguments, checks
 from .._preparation.placing import Translations, common_region
+from .._preparation.prepare import Settings, prepare
 from .._registration.convention import check_convention
 from .apertures import read_apertures
-from .base import Combiner, Settings
+from .base import Combiner
 from .coverage import warn_of_distortion, warn_of_lost_parts
 from .star_checks import check_stars
 
@@ -121,28 +122,28 @@ class FourierCombiner(Combiner):
     ) -> None:
         factors = subsample_pair(subsample)
         drop = arguments.choice(on_rotation, "on_rotation", ("raise", "drop")) == "drop"
-        super().__init__(
-            frames,
-            Settings(offsets, reference, position, size, weights, scaling, background, saturation),
-            Runner(arguments.workers(workers), progress),
-            Translations(factors, arguments.max_rotation(max_rotation), drop),
+        settings = Settings(
+            offsets, reference, position, size, weights, scaling, background, saturation
         )
-        used, anchor = self._is_used, self._frames[self._reference]
+        runner = Runner(arguments.workers(workers), progress)
+        limits = Translations(factors, arguments.max_rotation(max_rotation), drop)
+        super().__init__(prepare(frames, settings, runner, limits), runner)
+        used, anchor = self._prepared.is_used, self._frames[self._reference]
         field, region = common_region(
-            self._frames_in_use(),
+            self._prepared.frames_in_use,
             int(np.searchsorted(self._used, self._reference)),
-            self._box or anchor.box,
+            self._prepared.box or anchor.box,
             factors,
         )
-        in_use = used if self._weights.ndim == 1 else np.outer(used, used)
-        offsets_in_use = np.where(used[:, None], self._placement.offsets, np.nan)
-        self._pattern = DitherPattern(offsets_in_use, factors, self._weights * in_use)
-        self._warn_of_frames()
-        chosen = select_weights(self._weights, used)
-        stack = Stack(self._frames_in_use(), field, region, factors, chosen, anchor.sky)
-        if self._placement.source == "given":
+        in_use = used if self._prepared.weights.ndim == 1 else np.outer(used, used)
+        offsets_in_use = np.where(used[:, None], self._prepared.placement.offsets, np.nan)
+        self._pattern = DitherPattern(offsets_in_use, factors, self._prepared.weights * in_use)
+        self._prepared.warn_of_oddities()
+        chosen = select_weights(self._prepared.weights, used)
+        stack = Stack(self._prepared.frames_in_use, field, region, factors, chosen, anchor.sky)
+        if self._prepared.placement.source == "given":
             check_convention(stack)
-        area = self._on_plane(region.grown(REACH))
+        area = self._prepared.on_plane(region.grown(REACH))
         assert area is not None
         self._cleaner = StackCleaner(stack, area, self._runner)
 
@@ -198,7 +199,9 @@ class FourierCombiner(Combiner):
         planes = plan.run(self._runner, kind, factor)
         warn_of_lost_parts(self, plan, planes.mask)
         checks.check_variation(plan)
-        noise = self._by_input([np.sqrt(frame.noise_variance) for frame in stack.frames], 0.0)
+        noise = self._prepared.by_input(
+            [np.sqrt(frame.noise_variance) for frame in stack.frames], 0.0
+        )
         recipe = Recipe(
             inputs=self._inputs(),
             method=method,
@@ -233,7 +236,7 @@ class FourierCombiner(Combiner):
                 stack, index, self._runner, arguments.dtype(None, stack.frames)
             )
             results.append(like(self._images[n], image, variance, mask))
-        return self._by_input(results)
+        return self._prepared.by_input(results)
 
     @serial_blas()
     def aperture_variance(

@@ -25,10 +25,11 @@ from .._nddata.superimage import Recipe, build_superimage, keeps_sums
 from .._outliers.rejection import Rejection
 from .._preparation import arguments
 from .._preparation.gathering import collect
+from .._preparation.prepare import Settings, prepare
 from .._scene.cutouts import FrameSet
 from . import footprints
 from .apertures import read_apertures
-from .base import Combiner, Settings
+from .base import Combiner
 from .coverage import warn_if_mostly_masked
 
 if TYPE_CHECKING:
@@ -119,25 +120,27 @@ class MosaicCombiner(Combiner):
         images, factor = collect(frames), footprints.subsample(subsample)
         anchor = images[arguments.reference(reference, len(images))]
         grid = None if wcs is None and shape is None else given_grid(wcs, shape, anchor)
-        super().__init__(
-            images,
-            Settings(offsets, reference, position, size, weights, scaling, background, saturation),
-            Runner(arguments.workers(workers), progress),
+        settings = Settings(
+            offsets, reference, position, size, weights, scaling, background, saturation
         )
-        if self._weights.ndim == 2:
+        runner = Runner(arguments.workers(workers), progress)
+        super().__init__(prepare(images, settings, runner), runner)
+        if self._prepared.weights.ndim == 2:
             raise ValueError("a mosaic takes one weight for each frame, not a matrix.")
         self._free_skies = not isinstance(background, str)
-        self._set = FrameSet.of(self._frames_in_use(), self._weights[self._used])
+        self._set = FrameSet.of(self._prepared.frames_in_use, self._prepared.weights[self._used])
         if grid is None:
-            outline = footprints.outline(self._set, self._frames[self._reference], self._box)
-            grid = covering_grid(outline, factor, anchor, self._placement.plane)
+            outline = footprints.outline(
+                self._set, self._frames[self._reference], self._prepared.box
+            )
+            grid = covering_grid(outline, factor, anchor, self._prepared.placement.plane)
             footprints.refuse_stray_frames(self._set, grid.shape)
         self._use_grid(grid)
-        self._warn_of_frames(any_chip=True)
+        self._prepared.warn_of_oddities(any_chip=True)
 
     def _use_grid(self, grid: Grid) -> None:
         """Set the output grid, which may be that of another colour of the same exposures."""
-        mapping = grid.pixel_map(self._images[self._reference], self._placement.plane)
+        mapping = grid.pixel_map(self._images[self._reference], self._prepared.placement.plane)
         self._grid, self._tiling = grid, Tiling.of(self._set, mapping, grid.shape)
         area = footprints.covered_area(self._set, self._tiling.area(Box.of(grid.shape)))
         self._cleaner = Rejection(self._set, area, self._runner)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from .blur import Blur
 from .compiled import kernel
 from .geometry import Box
 from .pixel_map import PixelMap
+from .profile import Profile
 from .scatter import measure_variance
 from .sky_pattern import SkyPattern
 
@@ -101,6 +103,10 @@ class Frame:
     """The sorted flat indices of more pixels that `read_bad` calls bad."""
     has_zero_point: bool = False
     """Whether its unit or its header says what flux its values stand for."""
+    profile: Profile | None = None
+    """The PSF that the set's frames share, if a star has shown it."""
+    blur: Blur = field(default_factory=Blur)
+    """What its PSF has beyond the set's profile, once that has been measured."""
 
     @property
     def box(self) -> Box:

@@ -18,6 +18,7 @@ from .._core.pixel_map import PixelMap
 from .._nddata.astrometry import Attitude
 from .._nddata.plane import Plane
 from .._registration.register import Guess, Place, register
+from .._stars.finder import StarFinder
 from .stated import at_offset, offsets_of, read_headers
 from .tracking import find_track
 from .translations import Translations, common_region, no_overlap
@@ -72,9 +73,10 @@ class Placer:
         images: Sequence[NDData],
         frames: Sequence[Frame],
         request: PlacingRequest,
+        finder: StarFinder,
         runner: Runner,
     ) -> None:
-        self.frames, self.request, self.runner = frames, request, runner
+        self.frames, self.request, self.finder, self.runner = frames, request, finder, runner
         self.reference = request.reference
         self.box = request.box or frames[self.reference].box
         self.mode = request.offsets if isinstance(request.offsets, str) else "given"
@@ -144,6 +146,7 @@ class Placer:
                 self.frames,
                 guesses,
                 self.reference,
+                self.finder,
                 self.runner,
                 area=area or hint,
                 # A target that moves against its background would pass for a roll.

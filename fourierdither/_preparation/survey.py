@@ -18,6 +18,7 @@ from .._elimination.pattern import DitherPattern
 from .._elimination.phases import POOR, noise_amplification, subsample_pair
 from .._nddata.astrometry import Attitude
 from .._nddata.frames import requested_box, to_frames
+from .._stars.finder import StarFinder
 from . import arguments, checks
 from .gathering import collect
 from .leveling import LevelingRequest, level_by_headers, noise_weights
@@ -169,14 +170,15 @@ def _register(
     images: Sequence[NDData], frames: Sequence[Frame], request: PlacingRequest, runner: Runner
 ) -> Placer:
     """Measure the offsets, without the blank frames that the combiners would leave out."""
-    placer = Placer(images, frames, request, runner)
+    finder = StarFinder(runner)
+    placer = Placer(images, frames, request, finder, runner)
     # A frame that its own WCS places may well lie on empty sky.
     needs_stars = placer.measures and placer.guesses.keys() - {*placer.stated.located}
     if needs_stars and (starless := find_starless(frames, request.left_out)):
         left_out = request.left_out | starless
         kept = [n for n in (request.reference, *range(len(frames))) if n not in left_out]
         request = replace(request, reference=kept[0], left_out=left_out)
-        placer = Placer(images, frames, request, runner)
+        placer = Placer(images, frames, request, finder, runner)
     placer.measured(list(placer.guesses))
     return placer
 

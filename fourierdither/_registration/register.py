@@ -13,7 +13,7 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
-from .._stars.finder import LEAST_RADIUS, Sources, find_sources
+from .._stars.finder import LEAST_RADIUS, Sources, StarFinder
 from .._stars.peaks import USUAL_RADIUS, alias_bias
 from .adjustment import SHIFT, SIMILARITY, Problem, Solution, adjust, basis
 from .network import Network, connect
@@ -74,6 +74,7 @@ def register(
     frames: Sequence[Frame],
     guesses: dict[int, Guess],
     reference: int,
+    finder: StarFinder,
     runner: Runner,
     *,
     area: Box | None = None,
@@ -85,10 +86,9 @@ def register(
     the light there.
     """
     numbers = sorted(guesses, key=lambda n: (n != reference, abs(n - reference)))
-    jobs = [(frames[n], guesses[n].box) for n in numbers]
-    found = list(runner.stream(_find, jobs, "Finding sources"))
-    sources = {n: own for n, (own, _) in zip(numbers, found, strict=True)}
-    noises = {n: noise for n, (_, noise) in zip(numbers, found, strict=True)}
+    found = finder.find(frames, {n: guesses[n].box for n in numbers})
+    sources = {n: own for n, (own, _) in found.items()}
+    noises = {n: noise for n, (_, noise) in found.items()}
     members: dict[int, list[int]] = {}
     for n in numbers:
         members.setdefault(guesses[n].pointing, []).append(n)
@@ -131,10 +131,6 @@ def register(
             if theirs < mine * (1.1 if profiled else 0.75):
                 solution, maps = other, state.maps(other)
     return state.places(maps, solution, ambiguity, broadness)
-
-
-def _find(job: tuple[Frame, Box]) -> tuple[Sources, float]:
-    return find_sources(*job)
 
 
 def _moves(problem: Problem, solution: Solution) -> Array:

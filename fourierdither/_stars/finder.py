@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,6 +13,7 @@ from scipy import ndimage
 from .._core.compiled import inlined, kernel
 from .._core.frame import Frame
 from .._core.geometry import Box
+from .._core.parallel import Runner
 from .peaks import USUAL_RADIUS, fill_holes, find_peaks, without_sky
 
 Array = NDArray[Any]
@@ -56,6 +58,27 @@ class Sources:
         nothing = cls(np.empty((0, 2)), *np.empty((5, 0)))
         columns = ([getattr(p, field.name) for p in (nothing, *parts)] for field in fields(cls))
         return cls(*map(np.concatenate, columns))
+
+
+class StarFinder:
+    """Searches each frame of a set once, and keeps what it found for every step that asks."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._found: dict[int, tuple[Sources, float]] = {}
+
+    def find(
+        self, frames: Sequence[Frame], boxes: Mapping[int, Box]
+    ) -> dict[int, tuple[Sources, float]]:
+        """Return `find_sources` of some input frames. The first box given for a frame holds."""
+        new = [n for n in boxes if n not in self._found]
+        jobs = [(frames[n], boxes[n]) for n in new]
+        self._found |= zip(new, self._runner.stream(_find, jobs, "Finding sources"), strict=True)
+        return {n: self._found[n] for n in boxes}
+
+
+def _find(job: tuple[Frame, Box]) -> tuple[Sources, float]:
+    return find_sources(*job)
 
 
 def find_sources(frame: Frame, box: Box) -> tuple[Sources, float]:

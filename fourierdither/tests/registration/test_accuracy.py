@@ -99,7 +99,7 @@ def test_other_skies_under_cosmic_rays(kind):
     frames = observe(sample(SKIES[kind][0](rng), offsets, 96), rng)
     add_cosmic_rays(frames, rng)
     combiner = FourierCombiner(frames)
-    assert worst(combiner, offsets) < min(4 * combiner._placement.errors.max(), 0.1)
+    assert worst(combiner, offsets) < min(4 * combiner._prepared.placement.errors.max(), 0.1)
 
 
 @pytest.mark.parametrize("wcs", [False, True])

@@ -1,0 +1,46 @@
+"""The PSF model: a profile P that is common to a set, seen through each frame's own blur.
+
+    PSF_a = P * G(S_a),    P = sum_k amplitude_k G(variance_k I)
+
+where G(S) is a Gaussian of unit volume with the covariance matrix S, and * is convolution. P
+includes the pixel, so the PSF's value at a pixel's centre is that pixel's share of a star's light,
+over its area. Lengths are on the plane.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import brentq
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Round Gaussians, the narrowest first. No frame's blur makes a variance negative."""
+
+    amplitudes: tuple[float, ...]
+    """They are positive, and add up to 1."""
+    variances: tuple[float, ...]
+
+    def at(self, dx: ArrayLike, dy: ArrayLike, blur: ArrayLike = (0.0, 0.0, 0.0)) -> Array:
+        """Return the PSF at some offsets from a star, under a blur of (..., 3)."""
+        xx, xy, yy = np.moveaxis(np.asarray(blur, float), -1, 0)
+        dx, dy = np.asarray(dx, float), np.asarray(dy, float)
+        total = np.zeros(())
+        for amplitude, variance in zip(self.amplitudes, self.variances, strict=True):
+            a, c = xx + variance, yy + variance
+            determinant = a * c - xy**2
+            squares = (c * dx**2 - 2 * xy * dx * dy + a * dy**2) / determinant
+            total = total + amplitude * np.exp(-squares / 2) / (2 * np.pi * np.sqrt(determinant))
+        return total
+
+    def fwhm(self, blur: ArrayLike = (0.0, 0.0, 0.0)) -> float:
+        """Return the PSF's full width at half its maximum, under a round blur of the same trace."""
+        xx, _, yy = np.asarray(blur, float)
+        even = np.array([1.0, 0.0, 1.0]) * (xx + yy) / 2
+        half, widest = self.at(0, 0, even) / 2, np.sqrt(max(self.variances) + even[0])
+        return 2 * float(brentq(lambda r: self.at(r, 0, even) - half, 0, 2 * widest))
