@@ -17,6 +17,7 @@ from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
 from .._nddata.astrometry import Attitude
 from .._nddata.plane import Plane
+from .._registration.reference_stars import ReferenceStars, Tie
 from .._registration.register import Guess, Place, register
 from .._stars.finder import StarFinder
 from .stated import at_offset, offsets_of, read_headers
@@ -46,6 +47,8 @@ class PlacingRequest:
     """The reference pixels to measure in, if the user chose some."""
     left_out: frozenset[int] = frozenset()
     translations: Translations | None = None
+    stars: ReferenceStars | None = None
+    """What to tie the frames to, if anything."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,8 @@ class Placement:
     errors: NDArray[np.float64]
     rolls: NDArray[np.float64]
     """In degrees; positive if the scene appears turned counterclockwise in that frame."""
+    tie: Tie | None = None
+    """How the plane lies on the request's reference stars, if it has any."""
 
 
 class Placer:

@@ -13,20 +13,31 @@ class ReferenceStars:
     """A row for each star, the brightest first if that is known. Many may be in no frame."""
 
     places: NDArray[np.float64]
-    """(x, y) on the plane, at the frames' date."""
+    """(x, y) at the frames' date, on the plane that the reference frame's header gives."""
     variances: NDArray[np.float64]
     """Of each place along either axis; 0 if none is stated."""
     is_sorted: bool
     """Whether the order is that of brightness."""
+    is_located: bool = True
+    """If not, the reference has no WCS, and the places are on any tangent plane, in any unit."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tie:
-    """What tying the frames to reference stars did. Lengths are on the plane."""
+    """How a set of frames lies on the reference stars. Lengths are in the reference's pixels.
+
+    The frames keep their plane. What they show at a place p of it truly lies at
+    ``matrix @ p + offset`` on the plane of the reference stars.
+    """
 
     count: int
     """The stars that were matched."""
     shift: tuple[float, float]
-    """How far the middle of the reference frame moved from where its header put it."""
+    """How far the middle of the reference frame is from where its header put it; NaN with none."""
     rms: float
     """Of the distances that are left between the stars and their reference places."""
+    distance: float
+    """The rms of how far the tie moves those stars; NaN without a header."""
+    matrix: NDArray[np.float64]
+    """A roll and a scale, and perhaps a mirroring."""
+    offset: NDArray[np.float64]

@@ -7,6 +7,7 @@ from fourierdither._core.errors import warn
 from fourierdither._core.parallel import Runner
 from fourierdither._nddata.frames import to_frames
 from fourierdither._preparation.placing import Placer, PlacingRequest
+from fourierdither._stars.finder import StarFinder
 from fourierdither.datasets import simulate_field
 
 from ..skies import dithers, tangent_wcs
@@ -78,7 +79,8 @@ def star_list(rng, count, low, high, faintest=3, brightest=5):
 def placed(frames, offsets="auto"):
     """Return where a mosaic would put the frames, without the cost of making one."""
     request, said = PlacingRequest(offsets, 0, None), []
-    placement = Placer(frames, to_frames(frames, Runner()), request, Runner()).placement(None, said)
+    read, finder = to_frames(frames, Runner()), StarFinder(Runner())
+    placement = Placer(frames, read, request, finder, Runner()).placement(None, said)
     for remark in said:
         warn(*remark)
     return placement
