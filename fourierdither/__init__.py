@@ -27,8 +27,8 @@ if TYPE_CHECKING:
         RotationError,
     )
     from ._elimination.pattern import DitherPattern
+    from ._io.output.writing import write_superimage
     from ._io.reading import read_frames
-    from ._io.writing import write_superimage
 
 __all__ = [
     "DegenerateDitherError",
@@ -56,7 +56,7 @@ _HOMES = {
     "read_frames": "_io.reading",
     "rectify": "_analysis.rectify",
     "wiener_filter": "_analysis.wiener",
-    "write_superimage": "_io.writing",
+    "write_superimage": "_io.output.writing",
 }
 
 

@@ -48,8 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate, combine, write and report."""
-    from .._io.atomic import check_output
-    from .._io.writing import write_superimage
+    from .._io.output.atomic import check_output
+    from .._io.output.writing import write_superimage
     from ..datasets import simulate_field
     from .demo_picture import draw
 

@@ -51,7 +51,7 @@ class MosaicMaker:
 
     def _combiner(self, part: Part) -> MosaicCombiner:
         from .._combiners.mosaic import MosaicCombiner
-        from .._io.grids import read_grid
+        from .._io.formats.grids import read_grid
 
         args = self.args
         wcs, shape = read_grid(args.like) if args.like else (None, None)
@@ -73,7 +73,7 @@ class MosaicMaker:
 def reads_in_parts(args: argparse.Namespace) -> bool:
     """Compressed files have to be unpacked whole anyway, so they are held if there is room."""
     from .._core.memory import total_memory
-    from .._io.hdu_output import is_compressed
+    from .._io.output.hdu_output import is_compressed
 
     if getattr(args, "scheduler", None) or not any(is_compressed(path.name) for path in args.files):
         return True

@@ -34,7 +34,7 @@ def write_all(maker: Maker) -> int:
 
 
 def _check(args: argparse.Namespace, part: parts.Part, inputs: list[Path]) -> None:
-    from .._io.atomic import check_output, destination
+    from .._io.output.atomic import check_output, destination
 
     if args.plot:
         pictures.check_format(args.plot)
@@ -64,7 +64,7 @@ def _write_part(maker: Maker, part: parts.Part) -> None:
 
 
 def _save_outliers(result: Result, path: Path, overwrite: bool) -> None:
-    from .._io.masks import write_masks
+    from .._io.output.masks import write_masks
 
     write_masks(result.combiner._images, result.combiner.outliers, path, overwrite=overwrite)
 

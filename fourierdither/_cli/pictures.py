@@ -19,7 +19,7 @@ def check_format(path: Path) -> None:
 
 def save(figure: Figure, path: Path, *, overwrite: bool, **keywords: Any) -> None:
     """Write a figure whole or not at all."""
-    from .._io.atomic import atomic_path
+    from .._io.output.atomic import atomic_path
 
     with atomic_path(path, overwrite=overwrite) as temporary:
         figure.savefig(temporary, **keywords)

@@ -57,7 +57,7 @@ def combine(
 
 def write(image: CCDData, path: Path, args: argparse.Namespace, progress: bool) -> CCDData:
     """Write a superimage, rectified if asked, and return what was written."""
-    from .._io.writing import write_superimage
+    from .._io.output.writing import write_superimage
 
     refuse_empty(image, path)
     if args.rectify:

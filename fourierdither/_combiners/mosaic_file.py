@@ -14,9 +14,9 @@ from numpy.typing import DTypeLike
 
 from .._core.geometry import Box
 from .._core.parallel import serial_blas
-from .._io.atomic import destination
+from .._io.output.atomic import destination
+from .._io.output.tiled_output import Tile, write_tiles
 from .._io.reading import read_frames
-from .._io.tiled_output import Tile, write_tiles
 from .._mosaic.assembly import MosaicImages, finished_tiles
 from .._preparation import arguments
 from .coverage import warn_if_mostly_masked

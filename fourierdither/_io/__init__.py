@@ -1,7 +1,7 @@
 """Files of frames, superimages and typed tables, in and out."""
 
-from .atomic import atomic_path, check_output
 from .file_frames import has_colors, list_chips
-from .file_lists import expand_sources
+from .lists.file_lists import expand_sources
+from .output.atomic import atomic_path, check_output
 
 __all__ = ["atomic_path", "check_output", "expand_sources", "has_colors", "list_chips"]

@@ -11,10 +11,10 @@ from astropy.nddata import NDData
 from .._core.errors import some, warn
 from .._nddata.exposures import exposures_in
 from .._nddata.headers import exposure_time, frame_name, header_value
-from .bayer import bayer_pattern
-from .instruments import identify
+from .instruments.bayer import bayer_pattern
+from .instruments.table import identify
+from .instruments.units import is_counts
 from .same_photons import each_exposure_once
-from .units import is_counts
 
 # Frames that differ in one of these have another PSF, another detector or another flux scale.
 _SETUP = {

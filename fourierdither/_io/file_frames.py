@@ -12,20 +12,20 @@ from astropy.nddata import StdDevUncertainty
 
 from .._core.errors import Rank
 from .._nddata.headers import header_value
-from .asdf_files import is_asdf
-from .bayer import bayer_pattern, color_sites, greens_disagree
-from .cadences import cadence_frames, cadence_table
-from .cubes import has_color_planes
-from .exposure_identity import exposure_of
-from .file_lists import collect_sources
-from .fits_frames import image_frames
-from .fitsfile import Source, damage_reported, image_shape, label, open_fits
-from .instruments import identify
-from .layout import Chip, find_chips, means_all
-from .noise import detector_noise
+from .formats.asdf_files import is_asdf
+from .formats.cubes import has_color_planes
+from .formats.fits_frames import image_frames
+from .formats.fitsfile import Source, damage_reported, image_shape, label, open_fits
+from .formats.layout import Chip, find_chips, means_all
+from .instruments.bayer import bayer_pattern, color_sites, greens_disagree
+from .instruments.cadences import cadence_frames, cadence_table
+from .instruments.exposure_identity import exposure_of
+from .instruments.noise import detector_noise
+from .instruments.roman import roman_frame
+from .instruments.table import identify
+from .lists.file_lists import collect_sources
 from .open_frame import OpenFrame
 from .request import Request
-from .roman import roman_frame
 from .strays import NO_IMAGE, stray_kind
 
 

@@ -21,8 +21,8 @@ from .._core.lazy import Computed, Lattice, LazyImage, strips
 from .._nddata.exposures import CHIP_ID, EXPOSURE_ID, RawSampling
 from .._nddata.headers import FRAME_NAME, escape
 from .._nddata.wcs import subsampled_wcs
-from .bayer import describe_site
-from .storage import File, StoredImage
+from .formats.storage import File, StoredImage
+from .instruments.bayer import describe_site
 
 # Below this many bytes, reading a file costs too little to be worth a mapping's open descriptor.
 _SMALLEST_MAPPED = 32 * 2**20

@@ -16,14 +16,14 @@ from .._core.memory import total_memory
 from .._core.parallel import with_bar
 from .consistency import matching_frames
 from .file_frames import frames_of
-from .file_lists import collect_sources, path_of
-from .fits_frames import check_count
-from .fitsfile import Source, label
-from .layout import means_all
+from .formats.fits_frames import check_count
+from .formats.fitsfile import Source, label
+from .formats.layout import means_all
+from .formats.storage import forget_unpacked
+from .lists.file_lists import collect_sources, path_of
 from .open_frame import MOST_MAPPED_FILES, OpenFrame
 from .provenance import remember, short_names
 from .request import Request
-from .storage import forget_unpacked
 from .strays import NO_IMAGE
 
 Finish = Callable[[OpenFrame, str | None], NDData]

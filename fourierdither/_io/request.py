@@ -11,12 +11,12 @@ from astropy.io import fits
 from astropy.nddata.bitmask import interpret_bit_flags
 
 from .._nddata.headers import header_value
-from .bayer import color_argument
-from .instruments import identify
-from .layout import HduKey
-from .noise import check_noise_arguments
+from .formats.layout import HduKey
+from .instruments.bayer import color_argument
+from .instruments.noise import check_noise_arguments
+from .instruments.table import identify
+from .instruments.units import parse_unit
 from .remarks import Remarks
-from .units import parse_unit
 
 
 @dataclass

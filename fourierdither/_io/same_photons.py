@@ -22,8 +22,8 @@ from .._core.lazy import strips
 from .._nddata.exposures import CHIP_ID, raw_sampling
 from .._nddata.headers import frame_name, header_value
 from .._nddata.times import time_span
-from .filenames import SUMS, ending_of, product_rank
-from .noise import sample
+from .instruments.filenames import SUMS, ending_of, product_rank
+from .instruments.noise import sample
 from .shared_noise import NoiseSample, correlations, noise_sample, stated_overlap, unexplained
 
 _SECOND = 1 / 86400

@@ -13,7 +13,7 @@ import numpy as np
 from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
 from numpy.typing import NDArray
 
-from .noise import neighbors, sample, scatter
+from .instruments.noise import neighbors, sample, scatter
 
 Array = NDArray[np.float64]
 

@@ -7,7 +7,7 @@ import re
 from astropy.io import fits
 
 from .._nddata.headers import header_value
-from .layout import Chip
+from .formats.layout import Chip
 
 NO_IMAGE = "no image"
 """The one kind of stray that is left out without a word."""

@@ -98,8 +98,8 @@ def _one_spelling(text: str) -> str:
 
 def from_table(path: Path) -> tuple[list[Group], list[Outcome]]:
     """Return the sets that a table lists, and a refusal for each that lacks a file."""
-    from ..._io.file_lists import locate
-    from ..._io.tables import read_table
+    from ..._io.lists.file_lists import locate
+    from ..._io.lists.tables import read_table
 
     paths: dict[str, list[Path]] = {}
     problems: dict[str, str] = {}
@@ -124,7 +124,7 @@ def _headers(path: Path) -> list[Header]:
     """Return the primary header and, if that holds no image, the first extension's."""
     from ..._core.errors import FourierDitherWarning
     from ..._core.silence import silenced
-    from ..._io.fitsfile import open_fits
+    from ..._io.formats.fitsfile import open_fits
 
     # What is odd about a file is said when it is read for its pixels.
     with silenced(), silenced(FourierDitherWarning), open_fits(path) as hdus:

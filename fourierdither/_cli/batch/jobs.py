@@ -92,7 +92,7 @@ def _run_part(job: Job, maker: Maker, part: Part, recipe: str, of_set: messages.
 
 
 def _make(job: Job, maker: Maker, part: Part, recipe: str) -> tuple[Status, str]:
-    from ..._io.atomic import check_output
+    from ..._io.output.atomic import check_output
 
     output = part.path(job.output)
     if output.is_symlink():

@@ -63,7 +63,7 @@ def file_stems(
 
 def recorded_card(path: Path, key: str) -> Any:
     """Return a card of an earlier image; None if the file is damaged, or was never ours."""
-    from ..._io.fitsfile import open_fits
+    from ..._io.formats.fitsfile import open_fits
 
     try:
         with open_fits(path) as hdus:

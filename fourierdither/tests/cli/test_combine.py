@@ -8,7 +8,7 @@ from astropy.nddata import CCDData
 from matplotlib.image import imread
 from scipy.optimize import curve_fit
 
-from fourierdither._io import atomic
+from fourierdither._io.output import atomic
 from fourierdither.datasets import simulate_field
 
 from .helpers import INNER, assert_refused, chi, listing, write_chips, write_frames

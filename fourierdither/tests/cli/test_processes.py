@@ -95,7 +95,7 @@ def test_a_set_written_by_a_process_that_then_dies_counts_as_done(sets, launch):
 @pytest.mark.parametrize("how", ["ctrl-c", "kill"])
 def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, how):
     stall = (
-        "from fourierdither._io import atomic; "
+        "from fourierdither._io.output import atomic; "
         "atomic._move = lambda *_: (Path(f'stalled{os.getpid()}').touch(), time.sleep(300))"
     )
     batch = launch(

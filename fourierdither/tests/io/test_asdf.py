@@ -14,7 +14,8 @@ from astropy.time import Time
 from numpy.testing import assert_array_equal
 
 from fourierdither import FourierDitherWarning, read_frames
-from fourierdither._io import asdf_files, roman
+from fourierdither._io.formats import asdf_files
+from fourierdither._io.instruments import roman
 from fourierdither._io.reading import open_frames
 from fourierdither._nddata.exposures import exposure_numbers
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fourierdither._io import fitsfile, storage
-from fourierdither._io.caches import DiskCache, MemoryCache
+from fourierdither._io.formats import fitsfile, storage
+from fourierdither._io.formats.caches import DiskCache, MemoryCache
 from fourierdither._io.reading import open_frames
 
 from .files import pixels, write

@@ -13,7 +13,7 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 from fourierdither import read_frames
-from fourierdither._io import storage
+from fourierdither._io.formats import storage
 from fourierdither._io.reading import open_frames
 
 from .files import image, pixels, write

@@ -12,7 +12,7 @@ from astropy.io import fits
 from fourierdither import MosaicCombiner, read_frames, write_superimage
 from fourierdither._cli import main
 from fourierdither._combiners import mosaic_file
-from fourierdither._io import tiled_output
+from fourierdither._io.output import tiled_output
 from fourierdither.datasets import simulate_field
 
 from ..cli.helpers import listing, write_frames

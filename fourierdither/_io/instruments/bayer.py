@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._core.lazy import Lattice, LazyImage
-from .._nddata.exposures import RAW_SAMPLING, RAW_SHAPE, RawSampling
-from .._nddata.headers import header_value
+from ..._core.lazy import Lattice, LazyImage
+from ..._nddata.exposures import RAW_SAMPLING, RAW_SHAPE, RawSampling
+from ..._nddata.headers import header_value
 from .noise import neighbors, sample, scatter
 
 COLORS = ("r", "g", "b")

@@ -9,18 +9,18 @@ from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 from astropy.wcs import WCS
 
-from .._nddata.headers import descriptive_header, header_value, is_wcs_card
+from ..._nddata.headers import descriptive_header, header_value, is_wcs_card
+from ..instruments.bayer import COLORS, describe_color
+from ..instruments.doubtful_errors import with_real_errors, with_weights
+from ..instruments.exposure_identity import chip_of, exposure_of
+from ..instruments.table import identify
+from ..open_frame import OpenFrame, any_of
+from ..request import Request
 from .asdf_files import exact_jwst_wcs
-from .bayer import COLORS, describe_color
 from .chip_reader import ChipReader
 from .cubes import color_plane, plane_header
-from .doubtful_errors import with_real_errors, with_weights
-from .exposure_identity import chip_of, exposure_of
 from .fitsfile import Source, damage_reported, label
-from .instruments import identify
 from .layout import Chip, chip_header, doubt_about, means_all, select_chips
-from .open_frame import OpenFrame, any_of
-from .request import Request
 from .sections import overscan, shadow
 from .wcs_cards import read_wcs, with_projection
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._nddata.headers import header_value
+from ..._nddata.headers import header_value
+from ..instruments.table import identify
 from .fitsfile import image_shape
-from .instruments import identify
 from .roles import Role, meaning
 
 HduKey = int | str | tuple[str, int]

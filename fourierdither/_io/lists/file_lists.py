@@ -13,9 +13,9 @@ from typing import Any
 
 from astropy.io import fits
 
-from .._core.errors import Rank, some, warn
-from .associations import is_association, member_files, members
-from .filenames import (
+from ..._core.errors import Rank, some, warn
+from ..formats.fitsfile import Source, first_bytes
+from ..instruments.filenames import (
     ANCILLARY,
     PRODUCTS,
     RESAMPLED,
@@ -26,7 +26,7 @@ from .filenames import (
     product_rank,
     split_name,
 )
-from .fitsfile import Source, first_bytes
+from .associations import is_association, member_files, members
 from .text import decode_lines, read_bytes
 
 _FITS_SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|bz2|xz))?$|\.fz$", re.I)

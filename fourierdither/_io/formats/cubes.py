@@ -5,10 +5,10 @@ from __future__ import annotations
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from .._nddata.headers import header_value
-from .._nddata.times import time_span
-from .bayer import COLORS, bayer_pattern
-from .request import Request
+from ..._nddata.headers import header_value
+from ..._nddata.times import time_span
+from ..instruments.bayer import COLORS, bayer_pattern
+from ..request import Request
 
 _DAY = 86400.0
 # CTYPE3 of cubes whose planes are not exposures.

@@ -11,10 +11,10 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
-from .._core.silence import silenced
-from .._nddata.headers import header_value, is_wcs_card, select_cards
-from .._nddata.wcs import fit_sip, has_lookup_tables
-from .remarks import Remarks
+from ..._core.silence import silenced
+from ..._nddata.headers import header_value, is_wcs_card, select_cards
+from ..._nddata.wcs import fit_sip, has_lookup_tables
+from ..remarks import Remarks
 
 EXACT_WCS = "EXACTWCS"
 

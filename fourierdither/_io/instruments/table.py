@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from .._nddata.headers import header_value
+from ..._nddata.headers import header_value
 
 
 @dataclass(frozen=True)

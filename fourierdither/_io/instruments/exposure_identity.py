@@ -6,11 +6,11 @@ from typing import Any
 
 from astropy.io import fits
 
-from .._nddata.headers import header_value
-from .file_lists import path_of
+from ..._nddata.headers import header_value
+from ..formats.fitsfile import Source
+from ..lists.file_lists import path_of
 from .filenames import exposure_root
-from .fitsfile import Source
-from .instruments import identify
+from .table import identify
 
 # A shorter name of a chip, such as "2", could be any part of a file's name.
 _SHORTEST_IN_NAME = 4

@@ -7,9 +7,9 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import some, warn
-from .filenames import PRODUCTS, ending_of, find_beside
-from .fitsfile import damage_reported, open_fits
+from ..._core.errors import some, warn
+from ..formats.fitsfile import damage_reported, open_fits
+from ..instruments.filenames import PRODUCTS, ending_of, find_beside
 from .text import canonical, decode_lines, read_bytes
 
 # Wavecals and NICMOS's chops to blank sky are members too, but show another field.

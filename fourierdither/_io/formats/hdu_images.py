@@ -14,13 +14,13 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 from numpy.typing import NDArray
 
-from .._core.errors import Rank
-from .._core.lazy import Computed, Held, LazyImage
-from .._core.memory import total_memory
-from .._core.silence import silenced
-from .._nddata.headers import header_value
+from ..._core.errors import Rank
+from ..._core.lazy import Computed, Held, LazyImage
+from ..._core.memory import total_memory
+from ..._core.silence import silenced
+from ..._nddata.headers import header_value
+from ..remarks import Remarks
 from .fitsfile import PARSING, Source, damage_reported, dimensions, image_shape, label, store_of
-from .remarks import Remarks
 from .storage import File, Store, StoredImage, Unpacked, read_pieces
 
 MAX_PIXELS = 2**31

@@ -14,13 +14,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from .._core.errors import Rank
-from .._core.silence import silenced
-from .._nddata.headers import header_value
-from .._nddata.wcs import fit_sip
+from ..._core.errors import Rank
+from ..._core.silence import silenced
+from ..._nddata.headers import header_value
+from ..._nddata.wcs import fit_sip
+from ..remarks import Remarks
 from .fitsfile import PARSING, Source, first_bytes
 from .layout import hdu_name
-from .remarks import Remarks
 
 INSTALL = 'pip install "fourierdither[asdf]"'
 

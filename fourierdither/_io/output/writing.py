@@ -15,17 +15,17 @@ from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
 from numpy.typing import NDArray
 
-from .._core.silence import silenced
-from .._nddata.areas import area_map
-from .._nddata.exposures import CHIP_ID, EXPOSURE_ID
-from .._nddata.headers import FRAME_NAME, descriptive_header, frame_name, header_value
-from .._nddata.superimage import input_names
+from ..._core.silence import silenced
+from ..._nddata.areas import area_map
+from ..._nddata.exposures import CHIP_ID, EXPOSURE_ID
+from ..._nddata.headers import FRAME_NAME, descriptive_header, frame_name, header_value
+from ..._nddata.superimage import input_names
+from ..formats.fitsfile import open_fits
+from ..formats.layout import MAP_CARD
+from ..formats.wcs_cards import EXACT_WCS, wcs_for_file
+from ..provenance import files_behind
 from .atomic import atomic_path, check_output, destination
-from .fitsfile import open_fits
 from .hdu_output import ImageToWrite, write_fits
-from .layout import MAP_CARD
-from .provenance import files_behind
-from .wcs_cards import EXACT_WCS, wcs_for_file
 
 # The power of the image's unit that each kind of uncertainty is in.
 _UNIT_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}

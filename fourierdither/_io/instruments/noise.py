@@ -11,9 +11,9 @@ from astropy import units as u
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from .._core.lazy import Computed, LazyImage
-from .._nddata.headers import exposure_time, header_value
-from .instruments import identify
+from ..._core.lazy import Computed, LazyImage
+from ..._nddata.headers import exposure_time, header_value
+from .table import identify
 from .units import is_counts
 
 # A sample of so many rows and pixels gives the noise, or a correlation, to about 1%.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._core.lazy import LazyImage, as_range
+from ..._core.lazy import LazyImage, as_range
 from .caches import DiskCache, MemoryCache
 
 # Bytes that are read at a time.

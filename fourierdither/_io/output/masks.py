@@ -10,9 +10,9 @@ from astropy.io import fits
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
-from .._core.silence import silenced
-from .._nddata.exposures import RAW_SHAPE, raw_sampling
-from .._nddata.headers import escape, frame_name, header_value
+from ..._core.silence import silenced
+from ..._nddata.exposures import RAW_SHAPE, raw_sampling
+from ..._nddata.headers import escape, frame_name, header_value
 from .atomic import atomic_path
 
 

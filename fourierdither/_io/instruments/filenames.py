@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .instruments import COMPANION_ENDINGS
-from .roles import Role
+from ..formats.roles import Role
+from .table import COMPANION_ENDINGS
 
 _NAME = re.compile(r"(.*?)((?:\.(?:fits?|fts|asdf))?(?:\.(?:gz|bz2|xz|fz))?)", re.I | re.S)
 # As in 01234a123-w1-int-1b. The archive adds the position to the name of a cutout.

@@ -13,15 +13,15 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from .._core.lazy import Held, LazyImage, as_float
-from .._nddata.exposures import CADENCE_ROW
-from .._nddata.headers import descriptive_header, header_value
-from .fitsfile import Source, damage_reported, label
-from .hdu_images import check_datasum
-from .layout import hdu_name
-from .open_frame import OpenFrame, has_bad_bits
-from .request import Request
-from .wcs_cards import read_wcs
+from ..._core.lazy import Held, LazyImage, as_float
+from ..._nddata.exposures import CADENCE_ROW
+from ..._nddata.headers import descriptive_header, header_value
+from ..formats.fitsfile import Source, damage_reported, label
+from ..formats.hdu_images import check_datasum
+from ..formats.layout import hdu_name
+from ..formats.wcs_cards import read_wcs
+from ..open_frame import OpenFrame, has_bad_bits
+from ..request import Request
 
 _DAY = 86400.0
 _JD_MINUS_MJD = 2400000.5

@@ -12,18 +12,18 @@ from astropy.io import fits
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 from numpy.typing import NDArray
 
-from .._core.lazy import Computed, Constant, LazyImage, as_float
-from .._nddata.headers import header_value
-from .doubtful_errors import are_all_zero
-from .file_lists import path_of
-from .filenames import ending_of, find_companion, sidecars
+from ..._core.lazy import Computed, Constant, LazyImage, as_float
+from ..._nddata.headers import header_value
+from ..instruments.doubtful_errors import are_all_zero
+from ..instruments.filenames import ending_of, find_companion, sidecars
+from ..instruments.noise import sample
+from ..instruments.table import identify
+from ..lists.file_lists import path_of
+from ..open_frame import flagged_by
+from ..request import Request
 from .fitsfile import Source, image_shape, label, open_fits
 from .hdu_images import image_planes
-from .instruments import identify
 from .layout import Chip, Extension, extensions_of, find_chips, hdu_name
-from .noise import sample
-from .open_frame import flagged_by
-from .request import Request
 from .roles import ERRORS, Role
 
 Planes = list[LazyImage]

@@ -13,11 +13,11 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
-from .._core.geometry import Box
-from .._core.silence import silenced
+from ..._core.geometry import Box
+from ..._core.silence import silenced
+from ..formats.storage import File, StoredImage
 from .atomic import atomic_path
 from .hdu_output import BLOCK, ImageToWrite, header_bytes, is_compressed, write_fits
-from .storage import File, StoredImage
 from .writing import file_contents, protect_inputs
 
 Tile = tuple[Box, Mapping[str, NDArray[Any] | None]]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from astropy.wcs import WCS
 
+from ..remarks import Remarks
 from .fitsfile import damage_reported, open_fits
 from .layout import chip_header, find_chips
-from .remarks import Remarks
 from .wcs_cards import read_wcs
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from astropy import units as u
 
-from .._core.silence import silenced
+from ..._core.silence import silenced
 
 # Patterns for whole words in any letter case. Astropy would take "S" for siemens.
 _SPELLINGS = {

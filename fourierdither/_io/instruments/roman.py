@@ -12,16 +12,16 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.time import Time
 
-from .._core.lazy import LazyImage, as_float
-from .._nddata.headers import descriptive_header
-from .asdf_files import INSTALL, fitted_wcs, has_asdf, lookup, open_asdf
+from ..._core.lazy import LazyImage, as_float
+from ..._nddata.headers import descriptive_header
+from ..formats.asdf_files import INSTALL, fitted_wcs, has_asdf, lookup, open_asdf
+from ..formats.fitsfile import damage_reported
+from ..formats.layout import means_all
+from ..formats.storage import File, StoredImage, Unpacked
+from ..open_frame import OpenFrame, flagged_by
+from ..request import Request
 from .doubtful_errors import are_all_zero
 from .exposure_identity import chip_of, exposure_of
-from .fitsfile import damage_reported
-from .layout import means_all
-from .open_frame import OpenFrame, flagged_by
-from .request import Request
-from .storage import File, StoredImage, Unpacked
 
 # The keywords are JWST's, where it has one.
 _CARDS = {

@@ -17,7 +17,7 @@ from typing import IO, Any, TypeAlias
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._core.silence import silenced
+from ..._core.silence import silenced
 from .storage import File, Store, Unpacked
 
 Source: TypeAlias = Path | fits.HDUList

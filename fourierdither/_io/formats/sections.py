@@ -9,9 +9,9 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
-from .._core.lazy import LazyImage, as_range
-from .._nddata.headers import header_value
-from .instruments import identify
+from ..._core.lazy import LazyImage, as_range
+from ..._nddata.headers import header_value
+from ..instruments.table import identify
 
 # The first and last column, and the first and last row, of the light-sensitive pixels of TESS.
 _TESS_CARDS = ("SCCSA", "SCCED", "SCIROWS", "SCIROWE")

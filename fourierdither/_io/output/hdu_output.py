@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from .._core.lazy import strips
-from .._nddata.headers import descriptive_header
+from ..._core.lazy import strips
+from ..._nddata.headers import descriptive_header
 
 BLOCK = 2880  # bytes; every header and array of a FITS file fills whole blocks
 # Rows in a tile. Deflate looks back 32 kB, so more would compress no better.

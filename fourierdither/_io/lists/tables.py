@@ -14,11 +14,11 @@ from astropy.io import fits
 from astropy.table.meta import YamlParseError, get_header_from_yaml
 from numpy.typing import NDArray
 
-from .._core.errors import warn
+from ..._core.errors import warn
+from ..formats.fitsfile import damage_reported, open_fits
+from ..instruments.filenames import split_name
+from ..provenance import files_behind
 from .delimited import column_name, find_heading, rows_under
-from .filenames import split_name
-from .fitsfile import damage_reported, open_fits
-from .provenance import files_behind
 from .text import canonical, decode_lines, read_bytes
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)

@@ -10,12 +10,12 @@ import numpy as np
 from astropy.nddata import InverseVariance
 from numpy.typing import NDArray
 
-from .._core.lazy import Computed, LazyImage, strips
-from .._nddata.headers import header_value
-from .instruments import identify
+from ..._core.lazy import Computed, LazyImage, strips
+from ..._nddata.headers import header_value
+from ..open_frame import OpenFrame, any_of
+from ..request import Request
 from .noise import detector_noise, neighbors, sample, scatter
-from .open_frame import OpenFrame, any_of
-from .request import Request
+from .table import identify
 
 # The pixels' scatter over the one that true inverse variances predict. Resampling lowers it, and
 # a crowded field raises it.

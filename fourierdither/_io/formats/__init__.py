@@ -1,0 +1,1 @@
+"""FITS and ASDF files: their extensions, their pixels and their WCS."""

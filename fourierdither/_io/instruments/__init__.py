@@ -1,0 +1,1 @@
+"""What each camera and its pipeline put in a file, and what that means."""

@@ -1,0 +1,1 @@
+"""Lists of files, and small tables that users write."""
