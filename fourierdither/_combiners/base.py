@@ -16,8 +16,10 @@ from .._nddata.frames import like
 from .._nddata.headers import frame_name
 from .._nddata.scanning import count_true
 from .._nddata.superimage import Inputs
+from .._outliers.sources import list_sources
 from .._preparation import arguments
 from .._preparation.prepare import PreparedSet
+from .source_table import ResultGrid, source_table
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -41,6 +43,22 @@ class Combiner:
     def outliers(self) -> list[NDArray[np.bool_] | None]:
         """For each frame, the pixels that `reject_outliers` found; None if it was left out."""
         return self._prepared.by_input(self._cleaner.outliers())
+
+    @property
+    @serial_blas()
+    def sources(self) -> QTable:
+        """A table with a row for each source on the result, the brightest first.
+
+        ``x`` and ``y`` are in the result's pixels. ``ra`` and ``dec`` are NaN without a WCS.
+        ``flux`` and ``flux_err`` are those of the source's sum over the pixels that `combine` gives
+        by default. A source that ``varies`` or ``moves`` is in the result as the mean of the
+        frames. One that `reject_outliers` has ``removed`` is not, and its flux is the one it had in
+        the frames that showed it. A steady source has none of these three flags.
+        """
+        weights = self._prepared.weights
+        weights = weights if weights.ndim == 1 else np.diag(weights)
+        found = list_sources(self._prepared.stars, self._frames, weights)
+        return source_table(found, self._result_grid(), self._images[self._reference].unit)
 
     @property
     def summary(self) -> QTable:
@@ -100,6 +118,9 @@ class Combiner:
 
     def _reduced_chi_squares(self) -> list[float]:
         """Return that of each frame in use."""
+        raise NotImplementedError
+
+    def _result_grid(self) -> ResultGrid:
         raise NotImplementedError
 
     def _as_variance(self, values: Any) -> u.Quantity:

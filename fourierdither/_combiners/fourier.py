@@ -31,6 +31,7 @@ from .._registration.convention import check_convention
 from .apertures import read_apertures
 from .base import Combiner
 from .coverage import warn_of_distortion, warn_of_lost_parts
+from .source_table import ResultGrid
 from .star_checks import check_stars
 
 if TYPE_CHECKING:
@@ -271,6 +272,17 @@ class FourierCombiner(Combiner):
         factor = self._flux_factor(conserve_flux)
         found = factor**2 * self._elimination(method).aperture_variances(patches)
         return self._as_variance(found[0] if single else found)
+
+    def _result_grid(self) -> ResultGrid:
+        stack, own = self._cleaner.stack, self._frames[self._reference].pixel_map
+        assert own is not None
+        origin, shape = (stack.region.x0, stack.region.y0), stack.output_shape
+        return ResultGrid(
+            shape,
+            subsampled_wcs(self._images[self._reference].wcs, stack.subsample, origin, shape),
+            lambda places: (own.locate(places) - origin) * stack.subsample[::-1],
+            self._flux_factor(None) * float(np.prod(stack.subsample)),
+        )
 
     def _flux_factor(self, conserve_flux: bool | None) -> float:
         """A sample of one colour holds the light of a raw pixel, so raw pixels are counted."""

@@ -31,6 +31,7 @@ from . import footprints
 from .apertures import read_apertures
 from .base import Combiner
 from .coverage import warn_if_mostly_masked
+from .source_table import ResultGrid
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -243,6 +244,11 @@ class MosaicCombiner(Combiner):
 
     def _reduced_chi_squares(self) -> list[float]:
         return self._cleaner.chi_squares() if self._set.has_variance else [np.nan] * len(self._used)
+
+    def _result_grid(self) -> ResultGrid:
+        grid, areas = self._grid, self._grid.areas(self._images[self._reference])
+        gain = float(np.mean(self._factors(None) / areas))
+        return ResultGrid(grid.shape, grid.wcs, self._tiling.grid.locate, gain)
 
     def _finished_maps(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         if self._maps is None:
