@@ -16,7 +16,7 @@ SUBSAMPLE = 2
 
 _PAIR_FLAGS = ("--subsample", "--size")
 _OFFSET_METHODS = ("auto", "wcs", "xcorr")
-_READING = ("hdu", "unit", "good_flags", "gain", "read_noise")
+_READING = ("hdu", "unit", "good_flags", "gain", "read_noise", "allow_mixed")
 _PLAIN_KEYWORDS = (
     *("subsample", "reference", "size"),
     *("weights", "scaling", "background", "saturation", "workers"),
@@ -62,6 +62,11 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         type=values.not_negative,
         metavar="ELECTRONS",
         help="read noise, for files without errors",
+    )
+    add(
+        "--allow-mixed",
+        action="store_true",
+        help="put frames of different filters, detectors or gain settings into one image",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.nddata import NDData
 
 from .._core.errors import some, warn
-from .._nddata.exposures import exposures_in
+from .._nddata.exposures import CHIP_ID, exposures_in
 from .._nddata.headers import exposure_time, frame_name, header_value
 from .instruments.bayer import bayer_pattern
 from .instruments.table import identify
@@ -60,17 +60,32 @@ def _numbers_chips(key: str, values: list[Any], metas: Sequence[Mapping[Any, Any
         return False
     exposures = exposures_in(metas)
     varies = len(set(zip(exposures, values, strict=True))) > len(set(exposures))
-    return varies or key in identify(metas[0]).chip_keys
+    instrument = identify(metas[0])
+    # Of a camera that is not in the table, DETECTOR is a chip's name or serial number.
+    is_serial = key == "DETECTOR" and not instrument.identity and _names_its_camera(metas)
+    return varies or is_serial or key in instrument.chip_keys
 
 
-def matching_frames(frames: list[NDData], *, any_chip: bool) -> list[NDData]:
-    """Return the frames with each exposure once; raise if their setups differ."""
-    frames = each_exposure_once(frames)
+def _names_its_camera(metas: Sequence[Mapping[Any, Any]]) -> bool:
+    return all(_setting(meta, "INSTRUME") for meta in metas)
+
+
+def _check_setups(frames: list[NDData], *, any_chip: bool) -> None:
     metas, names = [frame.meta for frame in frames], [*map(_name, frames)]
     if difference := setup_difference(metas, names, any_chip=True):
-        raise ValueError(f"{difference} Combine each kind apart.")
-    if not any_chip and (difference := setup_difference(metas, names)):
+        raise ValueError(f"{difference} Combine each kind apart, or pass allow_mixed=True.")
+    # A field may fall on another chip in each exposure. Chips of one exposure show other fields.
+    chips = {(n, _setting(m, CHIP_ID)) for n, m in zip(exposures_in(metas), metas, strict=True)}
+    side_by_side = len(chips) > len({exposure for exposure, _ in chips})
+    if side_by_side and not any_chip and (difference := setup_difference(metas, names)):
         raise ValueError(f'{difference} Combine each apart, or pass hdu="all" for a mosaic.')
+
+
+def matching_frames(frames: list[NDData], *, any_chip: bool, allow_mixed: bool) -> list[NDData]:
+    """Return the frames with each exposure once; raise if their setups differ, unless allowed."""
+    frames = each_exposure_once(frames)
+    if not allow_mixed:
+        _check_setups(frames, any_chip=any_chip)
     _errors_for_all_or_none(frames)
     _check_exposures(frames)
     _check_distortion(frames)
@@ -97,7 +112,7 @@ def _errors_for_all_or_none(frames: list[NDData]) -> None:
 def _check_exposures(frames: list[NDData]) -> None:
     if any(exposure_time(frame.meta) or not is_counts(frame.unit) for frame in frames):
         return
-    for key in ("EXPOSURE", "EXP_TIME", "ITIME", "INTTIME"):
+    for key in ("EXPOSURE", "EXP_TIME", "ITIME", "INTTIME", "TRUITIME", "COADDS"):
         if len({header_value(frame.meta, key) for frame in frames}) > 1:
             warn(
                 f"the frames differ in {key} but have no EXPTIME, so they are not scaled. If that "

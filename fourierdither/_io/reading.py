@@ -38,12 +38,13 @@ def read_frames(
     gain: float | u.Quantity | None = None,
     read_noise: float | u.Quantity | None = None,
     color: str | None = None,
+    allow_mixed: bool = False,
     progress: bool = False,
 ) -> list[CCDData]:
     """Read dithered frames with their units, errors, masks and full WCS.
 
-    Files of Hubble, JWST, Roman, Spitzer, WISE, Kepler, TESS and LORRI are recognised by their
-    headers. Any other is read as a plain or ccdproc image.
+    Files of Hubble, JWST, Roman, Spitzer, WISE, Kepler, TESS, LORRI and DECam are recognised by
+    their headers or names. Any other is read as a plain or ccdproc image.
 
     Parameters
     ----------
@@ -67,6 +68,8 @@ def read_frames(
     color : {"r", "g", "b"}, optional
         For a colour camera, the raw pixels of one colour, as frames of half the size. Green gives
         two frames for each exposure. Of a cube of three planes, the plane of that colour.
+    allow_mixed : bool
+        Whether to accept frames whose headers state different filters, detectors or gain settings.
     progress : bool
         Whether to show a progress bar, on a terminal.
 
@@ -87,7 +90,7 @@ def read_frames(
     --------
     >>> frames = read_frames("*_flc.fits", hdu=("SCI", 2))  # doctest: +SKIP
     """
-    request = Request(hdu, unit, good_flags, gain, read_noise, color)
+    request = Request(hdu, unit, good_flags, gain, read_noise, color, allow_mixed)
     try:
         return _frames(source, request, partial(OpenFrame.loaded, mappings={}), progress)
     finally:
@@ -120,7 +123,7 @@ def _frames(source: Any, request: Request, finish: Finish, progress: bool) -> li
         if len(frames) == len(opened):
             _check_memory(frames, len(sources), label(item))
     request.remarks.issue()
-    return matching_frames(frames, any_chip=means_all(request.hdu))
+    return matching_frames(frames, any_chip=means_all(request.hdu), allow_mixed=request.allow_mixed)
 
 
 def _files_of_frames(

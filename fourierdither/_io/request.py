@@ -29,6 +29,7 @@ class Request:
     gain: Any = None
     read_noise: Any = None
     color: str | None = None
+    allow_mixed: bool = False
     remarks: Remarks = field(default_factory=Remarks, init=False)
     rows_swapped: dict[Any, bool] = field(default_factory=dict, init=False)
     """For each stated colour pattern, whether the first file with it showed the other row order."""

@@ -21,7 +21,10 @@ _WITHOUT_EFFECT = (
     *("output", "overwrite", "scheduler", "workers"),
 )
 # At these values they stay out of the digest, which then matches that of a release without them.
-_DEFAULTS = {"mosaic": False, "like": None, "saturation": "auto"}
+_DEFAULTS = {
+    **{"mosaic": False, "like": None, "saturation": "auto"},
+    **{"allow_mixed": False, "align_to": None, "target_psf": "auto"},
+}
 
 # Warning filters and BLAS thread limits belong to the process, so a worker with several threads
 # takes its sets one at a time.

@@ -191,7 +191,10 @@ class ChipReader:
             chips = _companion_chips(hdus, self.chips)
             if len(chips) != len(self.chips) or self.chip not in self.chips:
                 raise ValueError(f"{path} does not hold the same chips as {label(self.source)}.")
+            by_name = {hdu_name(hdus[chip.index]): chip for chip in chips}
             chip = chips[self.chips.index(self.chip)]
+            if len(by_name) == len(chips):
+                chip = by_name.get(hdu_name(self.hdus[self.chip.index]), chip)
             shape = image_shape(hdus[chip.index])[chip.plane is not None :]
             return self._fitting(self._chip_planes(hdus, chip, path), shape, str(path))
 

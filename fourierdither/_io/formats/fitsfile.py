@@ -18,6 +18,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from ..._core.silence import silenced
+from .mending import mended
 from .storage import File, Store, Unpacked
 
 Source: TypeAlias = Path | fits.HDUList
@@ -45,17 +46,29 @@ def open_fits(source: Source) -> Iterator[fits.HDUList]:
         stream = stack.enter_context(_open_stream(source)) if isinstance(source, Path) else None
         stack.enter_context(PARSING)
         stack.enter_context(silenced(AstropyWarning))
-        if stream is None:
+        if stream is None or not isinstance(source, Path):
             yield source
             return
-        size = stream.seek(0, io.SEEK_END)
         with damage_reported(source):
-            _check_axes(stream, 0)
-            hdus = stack.enter_context(fits.open(stream, memmap=False))
-            problem = _incompleteness(hdus, stream, size)
+            try:
+                hdus, problem = _parsed(stream, stack)
+            except OSError:
+                with _open_stream(source) as again:  # astropy closes a file that it refuses
+                    content = mended(again.read())
+                if content is None:
+                    raise
+                hdus, problem = _parsed(io.BytesIO(content), stack)
         if problem:
             raise OSError(f"{source} {problem}")
         yield hdus
+
+
+def _parsed(stream: IO[bytes], stack: ExitStack) -> tuple[fits.HDUList, str | None]:
+    """Return the HDUs, which stay open as long as the stack, and what the file lacks of them."""
+    size = stream.seek(0, io.SEEK_END)
+    _check_axes(stream, 0)
+    hdus = stack.enter_context(fits.open(stream, memmap=False))
+    return hdus, _incompleteness(hdus, stream, size)
 
 
 def store_of(path: Path) -> Store:

@@ -12,6 +12,10 @@ from .table import COMPANION_ENDINGS
 _NAME = re.compile(r"(.*?)((?:\.(?:fits?|fts|asdf))?(?:\.(?:gz|bz2|xz|fz))?)", re.I | re.S)
 # As in 01234a123-w1-int-1b. The archive adds the position to the name of a cutout.
 _WISE_NAME = re.compile(r"(.*-w\d-)([a-z]{3}-(?:1b|3))(.*)", re.I | re.S)
+# NOIRLab's pipeline for DECam, Mosaic and 90Prime, as in c4d_150411_035242_ooi_z_v1. Of the three
+# letters, the second is the processing and the third the content.
+_NOIRLAB_NAME = re.compile(r"(.*_\d{6}_\d{6}_o[opks])([idwe])((?:[_.].*)?)", re.S)
+_NOIRLAB_CONTENTS = {"d": Role.FLAGS, "w": Role.WEIGHT}
 _PACKINGS = ("", ".gz", ".fz", ".bz2", ".xz")
 # JWST and Roman put the association, such as o001, in the names of what is made with it.
 _ASSOCIATION = re.compile(r"(?<=_)(o\d{3}|[acr]\d{4})_$")
@@ -111,6 +115,10 @@ def find_beside(path: Path, name: str) -> Path | None:
 def sidecars(path: Path) -> Iterator[tuple[Role, Path]]:
     """Yield the files beside an image that are named as its errors, weights or flags."""
     stem, suffix = _stem_and_suffix(path.name)
+    if (noirlab := _NOIRLAB_NAME.fullmatch(stem)) and noirlab[2] == "i":
+        for letter, role in _NOIRLAB_CONTENTS.items():
+            if found := find_beside(path, f"{noirlab[1]}{letter}{noirlab[3]}{suffix}"):
+                yield role, found
     for word, role in _SIDECARS.items():
         for start in (f"{stem}.", f"{stem.removesuffix('_sci')}_"):
             if suffix and (found := find_beside(path, f"{start}{word}{suffix}")):
@@ -122,6 +130,8 @@ def is_companion(path: Path) -> bool:
     stem, suffix = _stem_and_suffix(path.name)
     if sidecar := _SIDECAR_NAME.fullmatch(stem):
         return any(find_beside(path, f"{sidecar[1]}{tag}{suffix}") for tag in ("", "_sci"))
+    if noirlab := _NOIRLAB_NAME.fullmatch(stem):
+        return noirlab[2] != "i"
     return ending_of(path.name) in COMPANION_ENDINGS
 
 
