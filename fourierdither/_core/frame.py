@@ -16,6 +16,7 @@ from .pixel_map import PixelMap
 from .profile import Profile
 from .scatter import measure_variance
 from .sky_pattern import SkyPattern
+from .sky_variance import SkyVariance
 
 # An output pixel is masked where fills raise its variance by more than this factor.
 FILL_VARIANCE_LIMIT = 10.0
@@ -107,6 +108,8 @@ class Frame:
     """The PSF that the set's frames share, if a star has shown it."""
     blur: Blur = field(default_factory=Blur)
     """What its PSF has beyond the set's profile, once that has been measured."""
+    sky_variance: SkyVariance | None = None
+    """How the sky's stated variance changes from pixel to pixel; None if none is stated."""
 
     @property
     def box(self) -> Box:
@@ -215,6 +218,27 @@ class Frame:
         if self.fills is not None:
             fills = self.fills.in_rows(box)
             fills.put(fills.variance, 0.0, box, out)
+
+    @property
+    def has_uniform_sky_variance(self) -> bool:
+        """Whether `read_sky_variance` gives `noise` for every good pixel."""
+        return self.sky_variance is None or self.sky_variance.is_uniform
+
+    def read_sky_variance(self, box: Box, out: NDArray[Any], unit: float = 1.0) -> None:
+        """Write the variances without the sources' photon noise, over ``unit`` squared.
+
+        An ordinary pixel has exactly `noise`, whether or not the frame states errors.
+        """
+        inside, target = self._prepare(box, out)
+        typical = self.noise / unit**2
+        if self.sky_variance is None or inside.empty or self.sky_variance.is_uniform:
+            target[...] = typical
+        else:
+            np.multiply(self.sky_variance.read(inside), typical, out=target, dtype=out.dtype)
+        self._clear_bad(box, inside, out)
+        if self.fills is not None:
+            fills = self.fills.in_rows(box)
+            fills.put(fills.penalty * typical, 0.0, box, out)
 
     def read_excess(self, box: Box, weight: float, out: NDArray[Any]) -> None:
         """Write the variances less the most that fills may raise them to.

@@ -22,6 +22,7 @@ from .._core.lazy import as_image, pixelwise
 from .._core.parallel import Runner
 from .._core.scatter import measure_variance, quantile
 from .._core.silence import silenced
+from .._core.sky_variance import SkyVariance
 from .astrometry import is_celestial
 from .exposures import exposure_numbers
 from .headers import frame_name
@@ -101,7 +102,16 @@ def _to_frame(numbered: tuple[int, NDData]) -> Frame:
     if frame.bad is not found.bad:
         found = scan(data, frame.bad, -np.inf, np.inf, maxima=True)
     variance = measure_variance(data, frame.bad, frame.median)
+    frame = replace(frame, sky_variance=_sky_variance(frame))
     return replace(frame, maxima=found.maxima, measured_variance=variance)
+
+
+def _sky_variance(frame: Frame) -> SkyVariance | None:
+    if frame.uncertainty is None or not (typical := frame.typical_variance):
+        return None
+    stated = (typical / frame.variance_factor) ** (1 / frame.power)
+    arrays = frame.data, frame.uncertainty, frame.bad
+    return SkyVariance(*arrays, frame.power, stated, frame.median, math.sqrt(typical))
 
 
 def _completed_errors(frame: Frame) -> Any:
