@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .blur import Blur
 from .compiled import kernel
 from .geometry import Box
+from .lazy import LazyImage
 from .pixel_map import PixelMap
 from .profile import Profile
 from .scatter import measure_variance
@@ -102,6 +103,10 @@ class Frame:
     """The highest good value in each block of pixels; the least of its type if there is none."""
     outliers: NDArray[np.uint32] | None = None
     """The sorted flat indices of more pixels that `read_bad` calls bad."""
+    fill_values: tuple[tuple[float, int], ...] = ()
+    """The values that stood for missing data and are now bad, each with its count of pixels."""
+    saturated: LazyImage | None = None
+    """Those of the bad pixels that were not bad in the input, but are saturated."""
     has_zero_point: bool = False
     """Whether its unit or its header says what flux its values stand for."""
     profile: Profile | None = None
@@ -149,6 +154,13 @@ class Frame:
             within = (x >= box.x0) & (x < box.x1)
             bad[y[within] - box.y0, x[within] - box.x0] = True
         return bad
+
+    def read_saturated(self, box: Box) -> NDArray[np.bool_]:
+        """Return which pixels of a box are bad only because they are saturated."""
+        inside, saturated = box.overlap(self.box), np.zeros(box.shape, bool)
+        if self.saturated is not None:
+            saturated[inside.within(box)] = self.saturated[inside.slices]
+        return saturated
 
     def read_data(self, box: Box, level: float, out: NDArray[Any]) -> None:
         """Write a box's values less ``level``; 0 if bad and unfilled, or off the frame."""

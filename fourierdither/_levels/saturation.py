@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from .._core.frame import BLOCK, Frame
 from .._core.geometry import Box
-from .._core.lazy import LazyImage, Marked, pixelwise
+from .._core.lazy import Held, LazyImage, Marked, pixelwise, strips
 from .._core.parallel import Runner
 from .bleeding import bled_pixels
 
@@ -85,14 +85,16 @@ def mask_saturated(frame: Frame, level: float) -> Frame:
     reached = frame.maxima >= np.float64(level)
     if not reached.any():
         return frame
-    bad = pixelwise(partial(np.less_equal, np.float64(level)), bool, frame.data)
+    # Kept as a recipe, since only the map of flags reads it again.
+    is_lazy = isinstance(frame.data, LazyImage)
+    data = frame.data if is_lazy else Held(frame.data)
+    saturated = pixelwise(partial(np.less_equal, np.float64(level)), bool, data)
     if (bled := bled_pixels(frame, level)).size:
-        trails = Marked(frame.data.shape, bled)
-        bad = pixelwise(
-            np.logical_or, bool, bad, trails if isinstance(bad, LazyImage) else trails[:]
-        )
+        saturated = pixelwise(np.logical_or, bool, saturated, Marked(data.shape, bled))
+    bad = saturated if is_lazy else np.concatenate([saturated[rows] for rows in strips(data.shape)])
     if frame.bad is not None:
         bad = pixelwise(np.logical_or, bool, bad, frame.bad)
+        saturated = pixelwise(np.greater, bool, saturated, frame.bad)
     # What is left in those blocks is of no use as a star.
     maxima = np.where(reached, frame.maxima.dtype.type(frame.median), frame.maxima)
-    return replace(frame, bad=bad, maxima=maxima)
+    return replace(frame, bad=bad, saturated=saturated, maxima=maxima)

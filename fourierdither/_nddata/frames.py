@@ -25,8 +25,9 @@ from .._core.silence import silenced
 from .._core.sky_variance import SkyVariance
 from .astrometry import is_celestial
 from .exposures import exposure_numbers
+from .fill_values import find_fill_values
 from .headers import frame_name
-from .scanning import has_any, scan
+from .scanning import count_true, has_any, scan
 
 # The power that turns each kind of uncertainty into a variance.
 _POWERS = {StdDevUncertainty: 2, VarianceUncertainty: 1, InverseVariance: -1}
@@ -94,10 +95,13 @@ def _to_frame(numbered: tuple[int, NDData]) -> Frame:
     is_huge = max(-found.low, found.high) >= _BLANK
     if is_huge and abs(_with_statistics(replace(frame, bad=found.bad)).median) < _ORDINARY:
         found = scan(data, bad, -_BLANK, _BLANK, maxima=True)
-    frame = replace(frame, bad=found.bad)
-    if frame.uncertainty is None:
-        frame = _with_statistics(frame)
-    else:
+    frame = _with_errors_checked(replace(frame, bad=found.bad), max(-found.low, found.high))
+    (sample,) = _good_sample(frame, data)
+    for value, pixels in find_fill_values(frame, sample, found.low, found.high).items():
+        bad = pixels if frame.bad is None else pixelwise(np.logical_or, bool, pixels, frame.bad)
+        if count := count_true(bad) - (0 if frame.bad is None else count_true(frame.bad)):
+            frame = replace(frame, bad=bad, fill_values=(*frame.fill_values, (value, count)))
+    if frame.fill_values:
         frame = _with_errors_checked(frame, max(-found.low, found.high))
     if frame.bad is not found.bad:
         found = scan(data, frame.bad, -np.inf, np.inf, maxima=True)
@@ -142,6 +146,8 @@ def _error_where_low(
 
 
 def _with_errors_checked(frame: Frame, peak: float) -> Frame:
+    if frame.uncertainty is None:
+        return _with_statistics(frame)
     values, inverse = frame.uncertainty, frame.power < 0
     # An inverse variance of zero says that nothing was measured.
     lowest = 0.0 if inverse else -float(np.finfo(np.float32).tiny)

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
-from .._core.errors import Rank, warn
+from .._core.errors import Rank, percent, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
@@ -32,6 +32,8 @@ _SAME_NOISE = 1.25
 # No frame without errors gets more than this many times the median weight for being so quiet.
 _QUIETEST = 30.0
 _SMALL_STACK = 9
+# Any detector has this share of dead pixels, which are masked without a note.
+_DEAD_PIXELS = 1e-4
 # A reference is taken to be under cloud if most frames have this many times its light.
 _CLOUDED = 1.25
 # A tilt takes two terms of a pattern, and the removal of its mean one.
@@ -66,6 +68,7 @@ def level_by_headers(
     arguments.weights(request.weights, len(images))
     levels = arguments.backgrounds(request.background, images[0].unit, len(images))
     scales = exposure_scales(images, [f.label for f in frames], request.scaling, request.reference)
+    _note_fill_values(frames)
     frames = _without_saturated(images, frames, request.saturation, runner)
     calibrated = is_calibrated(images[0].unit) or flux_units(images) is not None
     return [
@@ -196,6 +199,18 @@ def _check_errors(frames: Sequence[Frame], area: Box | None, runner: Runner) -> 
                 f"too {size}. Check the gain and the read noise, and whether {cause}.",
                 Rank.CAUSE,
             )
+
+
+def _note_fill_values(frames: Sequence[Frame]) -> None:
+    shares = np.array([sum(n for _, n in f.fill_values) / f.data.size for f in frames])
+    if (named := shares > _DEAD_PIXELS).any():
+        values = sorted({value for frame in frames for value, _ in frame.fill_values})
+        warn(
+            f"up to {percent(shares.max())} of the pixels of {name_frames(frames, named)} are "
+            f"exactly {some(f'{value:g}' for value in values)}, unlike their neighbours. They are "
+            "taken to hold no data, and are masked.",
+            Rank.NOTE,
+        )
 
 
 def _without_saturated(
