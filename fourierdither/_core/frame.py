@@ -70,6 +70,11 @@ def _clear(bad: Any, top: int, left: int, out: Any) -> None:
             line[first + x] = zero if flags[x] else line[first + x]
 
 
+def _is_extreme(factor: float) -> bool:
+    """Whether single precision may fail to hold what a factor brings to an ordinary size."""
+    return not 1e-20 < factor < 1e20
+
+
 @dataclass(frozen=True)
 class Frame:
     """One input frame.
@@ -168,11 +173,12 @@ class Frame:
         wide = self.data.dtype.itemsize > 4 or out.itemsize > 4
         zero = (np.float64 if wide else np.float32)(self.background + level / self.scale)
         with np.errstate(all="ignore"):
-            np.subtract(self.data[inside.slices], zero, out=target, dtype=zero.dtype)
+            values = np.empty(target.shape) if _is_extreme(self.scale) else target
+            np.subtract(self.data[inside.slices], zero, out=values, dtype=zero.dtype)
             if self.pattern is not None:
-                target -= self.pattern.over(*inside.slices)
+                values -= self.pattern.over(*inside.slices)
             if self.scale != 1:
-                target *= self.scale
+                np.multiply(values, self.scale, out=target)
         self._clear_bad(box, inside, out)
         if self.fills is not None:
             fills = self.fills.in_rows(box)
@@ -218,12 +224,14 @@ class Frame:
         """Write a box's variances, as `read_data` does its values."""
         assert self.uncertainty is not None
         inside, target = self._prepare(box, out)
+        factor = self.variance_factor * self.scale**2
         with np.errstate(all="ignore"):
-            target[...] = self.uncertainty[inside.slices]
+            values = np.empty(target.shape) if _is_extreme(factor) else target
+            values[...] = self.uncertainty[inside.slices]
             if self.power != 1:
-                target **= self.power
-            if (factor := self.variance_factor * self.scale**2) != 1:
-                target *= factor
+                values **= self.power
+            if factor != 1:
+                np.multiply(values, factor, out=target)
         if self.has_zero_variance:
             target[target == 0] = self.noise_variance
         self._clear_bad(box, inside, out)

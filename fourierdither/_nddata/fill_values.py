@@ -51,12 +51,11 @@ def find_fill_values(frame: Frame, sample: NDArray, low: float, high: float) -> 
         border, others = _border(frame, value), values != value
         if border.pixels < _FEWEST or not border.first.size or not others.any():
             continue
-        least_step = np.diff(values[others].astype(float)).min() if others.sum() > 1 else 0.0
-        is_minor = 2 * counts[others].sum() > sample.size
+        rest = sample[sample != value].astype(float) - value
         is_value = pixelwise(partial(np.equal, frame.data.dtype.type(value)), bool, frame.data)
-        if _is_cliff(border, least_step, is_minor):
+        if _is_cliff(border, rest, is_minor=2 * rest.size > sample.size):
             found[value] = is_value
-        elif _is_within_noise(border, sample[sample != value] - value):
+        elif _is_within_noise(border, rest):
             # Whole counts have the value by chance too, about as often as their commonest other.
             commonest = counts[others].max()
             chance = commonest / (commonest + counts[others].sum())
@@ -107,9 +106,14 @@ def _eroded(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return inner
 
 
-def _is_cliff(border: _Border, least_step: float, is_minor: bool) -> bool:
+def _is_cliff(border: _Border, others: Array, *, is_minor: bool) -> bool:
     height = np.median(border.first)
+    # Whole counts may differ by less than one count at most places.
+    least_step = min(np.diff(np.unique(others)).tolist(), default=0.0)
     step = max(np.median(np.abs(border.second - border.first)), least_step)
+    # A simulation cuts off its stars' wings where they are fainter than all the rest.
+    if abs(height) < max(np.quantile(np.abs(others), 0.1) / 2, 1e-5 * others.max()):
+        return False
     if height > 0:
         # A flat shape on a blank ground is a test pattern.
         return bool(height > _CLIFF * step and (step > 0 or is_minor))
@@ -118,7 +122,7 @@ def _is_cliff(border: _Border, least_step: float, is_minor: bool) -> bool:
     return bool(is_sheer and step > 0 and is_minor and border.pixels >= _FEWEST_ABOVE)
 
 
-def _is_within_noise(border: _Border, others: NDArray) -> bool:
+def _is_within_noise(border: _Border, others: Array) -> bool:
     """Whether pixels scatter to both sides of the value, up to its very border."""
     is_two_sided = min(np.mean(others < 0), np.mean(others > 0)) > 1e-3
     is_rough = np.median(np.abs(border.second)) > np.quantile(np.abs(others), 0.1)

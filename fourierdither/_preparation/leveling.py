@@ -206,9 +206,9 @@ def _note_fill_values(frames: Sequence[Frame]) -> None:
     if (named := shares > _DEAD_PIXELS).any():
         values = sorted({value for frame in frames for value, _ in frame.fill_values})
         warn(
-            f"up to {percent(shares.max())} of the pixels of {name_frames(frames, named)} are "
-            f"exactly {some(f'{value:g}' for value in values)}, unlike their neighbours. They are "
-            "taken to hold no data, and are masked.",
+            f"pixels of exactly {some(f'{value:g}' for value in values)} stand out in "
+            f"{name_frames(frames, named)}, and make up {percent(shares.max())} of the worst "
+            "frame. They are taken to hold no data, and are masked.",
             Rank.NOTE,
         )
 

@@ -83,7 +83,7 @@ def test_zeros_leave_no_mark_and_one_note(combiner):
     frames = expose(lambda n, x, y: 0 * x, size=64)
     for n, frame in enumerate(frames):
         frame.data[10 + 12 * n : 12 + 12 * n, 20:40] = 0
-    with pytest.warns(FourierDitherWarning, match="1.0% .* exactly 0.* masked") as caught:
+    with pytest.warns(FourierDitherWarning, match="exactly 0 .* 1.0% .* masked") as caught:
         result = combiner(frames, offsets=FOUR).combine(conserve_flux=False)
     assert len(caught) == 1
     assert abs(np.mean(result.data[~result.mask]) - SKY) < 0.03 * SIGMA
