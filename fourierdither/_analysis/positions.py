@@ -50,7 +50,7 @@ class Positions:
         """Map a part of a grid, whose pixels are ``zoom`` times as wide as the image's."""
         plane = Plane.of("the superimage", image, box)
         image_map, image_step = _follow(plane, Sky("", image, image, box))
-        sky = Sky("", grid, image, area)
+        sky = Sky("the new grid", grid, image, area)
         longest = _STEPS[-2] if sky.has_tables else image_step / max(zoom, 1)
         step = next((step for step in _STEPS if step < 1.5 * longest), _STEPS[-1])
         # Three more on the far sides, since a cubic through the last block needs four.

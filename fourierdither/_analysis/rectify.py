@@ -8,7 +8,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData
 from astropy.wcs import WCS
-from astropy.wcs.utils import pixel_to_pixel
 from numpy.typing import NDArray
 
 from .._core.errors import warn
@@ -16,6 +15,8 @@ from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas, worker_count
 from .._core.silence import silenced
 from .._nddata.areas import central_pixel_area, nominal_pixel_area
+from .._nddata.astrometry import Sky
+from .._nddata.axes import Axes, pixels_at, unit_vectors
 from .._nddata.grid_cards import describe_new_grid
 from .._nddata.headers import header_value
 from .._nddata.superimage import FORMAT_VERSION, derived_header, is_surface_brightness
@@ -155,8 +156,16 @@ def _north_up(
     """Return the default grid: all of the superimage, or ``shape`` about its centre."""
     from reproject.mosaicking import find_optimal_celestial_wcs
 
+    # reproject knows few kinds of axes. Its geometry holds for all, so it is shown a stand-in.
+    axes, stand_in = Axes(source), source.deepcopy()
+    names = {source.wcs.lng: "RA--", source.wcs.lat: "DEC-"}
+    stand_in.wcs.ctype = [names[n] + kind[4:] for n, kind in enumerate(source.wcs.ctype)]
+    stand_in.wcs.radesys = "ICRS"
     with silenced(RuntimeWarning):  # that CD overrides CDELT
-        wcs, _ = find_optimal_celestial_wcs([(source_shape, source)])
+        found = find_optimal_celestial_wcs([(source_shape, stand_in)])[0].wcs
+    wcs = axes.new_wcs(unit_vectors(*found.crval))
+    wcs.wcs.cdelt = np.abs(found.cdelt) * axes.north_up(np.array(Box.of(source_shape).centre))
+    wcs.wcs.crpix = found.crpix
     # reproject fits the grid to the corners, and distortion can bow the sides out beyond them.
     first, last = _extent(source, source_shape, wcs)
     whole = last - first + 1
@@ -168,7 +177,8 @@ def _north_up(
 def _extent(source: WCS, source_shape: tuple[int, ...], target: WCS) -> NDArray[np.intp]:
     """Return the first and the last (x, y) of the target's pixels that the source reaches."""
     grid = np.meshgrid(*(np.linspace(0, size - 1, _OUTLINE_POINTS) for size in source_shape[::-1]))
-    found = np.nan_to_num(pixel_to_pixel(source, target, *grid)).reshape(2, -1)
+    sky = Sky("the superimage", source, target, Box.of(source_shape))
+    found = np.nan_to_num(pixels_at(target, sky.vectors(np.reshape(grid, (2, -1)).T))).T
     return np.rint([found.min(axis=1), found.max(axis=1)]).astype(np.intp)
 
 

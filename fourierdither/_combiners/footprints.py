@@ -7,17 +7,23 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
-from .._core.errors import RegistrationError, warn
+from .._core.errors import Rank, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.memory import total_memory
+from .._nddata.grid import no_frame_on_grid
 from .._scene.cutouts import FrameSet
 
 # The image, its variance, its mask and its two maps, in single precision.
 _BYTES_PER_PIXEL = 17
 # Frames that fill less than this share of their mosaic are scattered, not tiled.
 _SCATTERED = 0.05
+# No mosaic is planned with gaps of this many frames' widths between its panels.
+_STRAY_GAP = 2
 # The rest of the memory is for the frames, and for the copy that writing a file makes.
 _MEMORY_SHARE = 0.7
 
@@ -43,16 +49,43 @@ def outline(frames: FrameSet, reference: Frame, box: Box | None) -> NDArray[np.f
 def covered_area(frames: FrameSet, area: Box) -> Box:
     """Return the part of an area of the plane that the frames span, or raise if there is none."""
     if not frames.over(area):
-        raise RegistrationError(
-            "no frame overlaps the output grid. Check its wcs, or leave the grid to be chosen."
-        )
+        raise no_frame_on_grid()
     return area.overlap(frames.union)
 
 
-def refuse_stray_frames(frames: FrameSet, shape: tuple[int, int]) -> None:
-    """Raise if a few distant frames make a mosaic too large, and nearly all empty."""
+def check_stray_frames(frames: FrameSet, shape: tuple[int, int]) -> None:
+    """Warn if distant frames leave most of a mosaic empty; raise if they make it too large."""
     if _is_scattered(frames):
         check_room(frames, shape, _BYTES_PER_PIXEL)
+    strays, gap = _strays(frames)
+    if strays:
+        one = len(strays) == 1
+        warn(
+            f"{some(frames.frames[n].label for n in strays)} {'lies' if one else 'lie'} "
+            f"{gap:,.0f} px or more from the other frames, so the mosaic has {shape[1]} x "
+            f"{shape[0]} pixels, many of them empty. Leave {'it' if one else 'them'} out, or check "
+            "the WCS.",
+            Rank.CAUSE,
+        )
+
+
+def _strays(frames: FrameSet) -> tuple[list[int], float]:
+    """Return the frames that are far from the largest group, and the least gap between them."""
+    used = np.flatnonzero(frames.weights > 0)
+    low, high = frames.bounds[used, ::2].astype(float), frames.bounds[used, 1::2].astype(float)
+    centres, size = (low + high) / 2, float((high - low).max())
+    pairs = KDTree(centres).query_pairs((1 + _STRAY_GAP) * size, np.inf, output_type="ndarray")
+    # The chips of one exposure belong together, however far apart they are.
+    exposures = [frames.frames[n].exposure for n in used]
+    _, firsts, own = np.unique(exposures, return_index=True, return_inverse=True)
+    pairs = np.concatenate([pairs, np.column_stack([np.arange(len(used)), firsts[own]])])
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (len(used), len(used)))
+    groups = connected_components(links, directed=False)[1]
+    is_stray = groups != np.bincount(groups).argmax()
+    if not is_stray.any():
+        return [], 0.0
+    gap = KDTree(centres[~is_stray]).query(centres[is_stray])[0].min() - size
+    return used[is_stray].tolist(), float(gap)
 
 
 def check_room(frames: FrameSet, shape: tuple[int, int], bytes_per_pixel: int) -> None:

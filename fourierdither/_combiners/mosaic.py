@@ -135,13 +135,14 @@ class MosaicCombiner(Combiner):
                 self._set, self._frames[self._reference], self._prepared.box
             )
             grid = covering_grid(outline, factor, anchor, self._prepared.placement.plane)
-            footprints.refuse_stray_frames(self._set, grid.shape)
+            footprints.check_stray_frames(self._set, grid.shape)
         self._use_grid(grid)
         self._prepared.warn_of_oddities(any_chip=True)
 
     def _use_grid(self, grid: Grid) -> None:
         """Set the output grid, which may be that of another colour of the same exposures."""
-        mapping = grid.pixel_map(self._images[self._reference], self._prepared.placement.plane)
+        plane = self._prepared.placement.plane
+        mapping = grid.pixel_map(self._images[self._reference], plane, self._set.union)
         self._grid, self._tiling = grid, Tiling.of(self._set, mapping, grid.shape)
         area = footprints.covered_area(self._set, self._tiling.area(Box.of(grid.shape)))
         self._cleaner = Rejection(self._set, area, self._runner)

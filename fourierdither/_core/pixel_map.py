@@ -86,8 +86,12 @@ class PixelMap:
     @classmethod
     def sampled(cls, function: Callable[[Array], Array], x: Array, y: Array) -> PixelMap:
         """Follow a function of (..., 2) positions through its values on the grid ``y`` by ``x``."""
+        return cls.through(x, y, function(np.stack(np.meshgrid(x, y), axis=-1)))
+
+    @classmethod
+    def through(cls, x: Array, y: Array, values: Array) -> PixelMap:
+        """Return the map that has these (ny, nx, 2) values on the grid ``y`` by ``x``."""
         grid = np.stack(np.meshgrid(x, y), axis=-1)
-        values = function(grid)
         centre, mean = grid.mean(axis=(0, 1)), values.mean(axis=(0, 1))
         arms, moves = (grid - centre).reshape(-1, 2), (values - mean).reshape(-1, 2)
         matrix = np.linalg.lstsq(arms, moves, rcond=None)[0].T
@@ -141,6 +145,13 @@ class PixelMap:
         if bend is not None:
             bend = Bend(bend.knots_x, bend.knots_y, bend.terms @ turn.T)
         return PixelMap(turn @ self.matrix, turn @ self.shift + np.asarray(shift), bend)
+
+    def subdivided(self, split: int) -> PixelMap:
+        """Return the map of a grid that has ``split`` pixels along the side of each of these."""
+        first, bend = (1 / split - 1) / 2, self.bend
+        if bend is not None:
+            bend = Bend((bend.knots_x - first) * split, (bend.knots_y - first) * split, bend.terms)
+        return PixelMap(self.matrix / split, self.shift + self.matrix @ (first, first), bend)
 
     def followed_by(self, function: Callable[[Array], Array], box: Box) -> PixelMap:
         """Return this map of a box of pixels, followed by a smooth function of (..., 2) places."""

@@ -96,7 +96,4 @@ class Tiling:
 
     @cached_property
     def _point_map(self) -> PixelMap:
-        if self.split == 1:
-            return self.grid
-        y, x = (np.linspace(-0.5, side * self.split - 0.5, 65) for side in self.shape)
-        return PixelMap.sampled(lambda points: self.grid((points + 0.5) / self.split - 0.5), x, y)
+        return self.grid.subdivided(self.split)

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
-from astropy.wcs.wcsapi.high_level_api import values_to_high_level_objects
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from .._core.errors import RegistrationError
 from .._core.geometry import Box
+from .axes import Axes
 
 # A step of this many pixels gives a derivative that neither rounding nor curvature spoils.
 _STEP = 1.0
@@ -42,12 +41,12 @@ def is_celestial(wcs: Any) -> bool:
     if isinstance(wcs, WCS):
         return wcs.naxis == 2 and wcs.has_celestial
     kinds = [] if wcs is None else getattr(wcs, "low_level_wcs", wcs).world_axis_physical_types
-    return len(kinds) == 2 and all(str(kind).startswith("pos.") for kind in kinds)
+    return len(kinds) == 2 and all(str(kind).startswith(("pos.", "custom:pos.")) for kind in kinds)
 
 
 @dataclass(frozen=True)
 class Sky:
-    """One frame's map from pixels to unit vectors, in the celestial frame of ``standard``."""
+    """One frame's map from pixels to unit vectors, on the sky axes of ``standard``."""
 
     label: str
     wcs: Any
@@ -55,34 +54,17 @@ class Sky:
     box: Box
 
     @cached_property
-    def _is_direct(self) -> bool:
-        """Whether the WCS's own numbers will do; they come far quicker than a SkyCoord."""
-        if not (isinstance(self.wcs, WCS) and isinstance(self.standard, WCS)):
-            return False
-        systems = [
-            (w.lngtyp, w.radesys, None if w.radesys == "ICRS" else str(w.equinox))
-            for w in (self.wcs.wcs, self.standard.wcs)
-        ]
-        return systems[0] == systems[1]
+    def _axes(self) -> tuple[Axes, Axes]:
+        return Axes(self.wcs), Axes(self.standard)
 
     def vectors(self, pixels: NDArray[Any], *, distorted: bool = True) -> NDArray[np.float64]:
         """Return the directions of (..., 2) pixel positions, as (..., 3)."""
-        if self._is_direct:
-            convert = self.wcs.all_pix2world if distorted else self.wcs.wcs_pix2world
-            world = np.radians(convert(pixels.reshape(-1, 2), 0)).reshape(pixels.shape)
-            lon, lat = world[..., self.wcs.wcs.lng], world[..., self.wcs.wcs.lat]
-        else:
-            return self.vectors_of(_unbounded(self.wcs, pixels))
-        return _unit_vectors(lon, lat)
+        own, standard = self._axes
+        return own.converted(own.vectors(pixels, distorted=distorted), standard, self.label)
 
     def vectors_of(self, place: SkyCoord) -> NDArray[np.float64]:
         """Return the directions of positions on the sky."""
-        if isinstance(self.standard, WCS):
-            system = wcs_to_celestial_frame(self.standard)
-        else:
-            system = _unbounded(self.standard, np.zeros(2)).frame.replicate_without_data()
-        angles = place.transform_to(system, merge_attributes=False).spherical
-        return _unit_vectors(angles.lon.radian, angles.lat.radian)
+        return self._axes[1].vectors_of(place)
 
     def jacobian(self, pixels: NDArray[Any], *, distorted: bool = True) -> NDArray[np.float64]:
         """Return d(direction) / d(x, y), as (..., 3, 2)."""
@@ -106,20 +88,6 @@ class Sky:
         ends = np.array([self.box.centre, (self.box.x0, self.box.y0), (self.box.x1, self.box.y0)])
         middle, *corners = self.jacobian(ends)
         return bool(np.abs(np.linalg.pinv(middle) @ corners - np.eye(2)).max() > _BENT)
-
-
-def _unit_vectors(lon: NDArray[Any], lat: NDArray[Any]) -> NDArray[np.float64]:
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
-
-
-def _unbounded(wcs: Any, pixels: NDArray[Any]) -> SkyCoord:
-    """Return where pixels look, even outside the bounding box of a gwcs, where it would say NaN."""
-    x, y = pixels[..., 0], pixels[..., 1]
-    if not hasattr(wcs, "forward_transform"):
-        return wcs.pixel_to_world(x, y)
-    world = wcs(x, y, with_bounding_box=False)
-    values = (getattr(value, "value", value) for value in world)
-    return values_to_high_level_objects(*values, low_level_wcs=wcs)[0]
 
 
 def singular(label: str) -> RegistrationError:

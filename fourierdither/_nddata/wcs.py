@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS, DistortionLookupTable, Sip
-from astropy.wcs.utils import celestial_frame_to_wcs
-from astropy.wcs.wcsapi import BaseHighLevelWCS, HighLevelWCSWrapper, SlicedLowLevelWCS
+from astropy.wcs.wcsapi import SlicedLowLevelWCS
 from numpy.typing import NDArray
 
-from .._core.errors import warn
+from .._core.errors import RegistrationError, warn
 from .._core.silence import silenced
+from .axes import Axes, angles
 
 Array = NDArray[np.float64]
 
@@ -23,6 +23,8 @@ _TABLES = {"cpdis1": 0, "cpdis2": 1, "det2im1": 0, "det2im2": 1}
 _SIP_ORDERS = (1, 3, 5, 7, 9)  # 9 is the highest that the SIP convention allows
 _FIT_POINTS = 65  # per axis; Hubble's lookup tables have as many nodes along a chip
 _REWEIGHTINGS = 12  # the largest residual falls by only a few percent after so many
+_REPOINTINGS = 5  # each gains two digits or more, unless the projection cannot follow at all
+_NOTICEABLE = 0.01  # pixels; about the best that a tie to reference stars can be
 
 
 def has_lookup_tables(wcs: WCS) -> bool:
@@ -55,8 +57,42 @@ def fit_sip(wcs: WCS, shape: tuple[int, ...], tolerance: float) -> tuple[WCS, fl
 
     The polynomial is of the lowest order that meets ``tolerance``, or else of the highest.
     """
+    pixels, axes = _grid(shape, _FIT_POINTS), Axes(wcs)
+    return _fit(pixels, axes.vectors(pixels), axes, tolerance)
+
+
+def repointed_wcs(
+    wcs: Any, shape: tuple[int, ...], look: Callable[[Array], Array], axes: Axes
+) -> WCS:
+    """Return a WCS whose pixels look in the directions that ``look`` gives for (M, 2) of them.
+
+    It is ``wcs`` with another reference point and matrix, and so with its own distortion, if that
+    is exact. Otherwise, and without a ``wcs``, it is fitted.
+    """
     pixels = _grid(shape, _FIT_POINTS)
-    return _fit(pixels, wcs.pixel_to_world(*pixels.T), tolerance)
+    vectors = look(pixels)
+    if isinstance(wcs, WCS):
+        moved, order = wcs.deepcopy(), slice(None, None, 1 if wcs.wcs.lng == 0 else -1)
+        world = angles(vectors).T[:, order]
+        arms = np.column_stack([wcs.pix2foc(pixels, 1) - wcs.wcs.crpix, np.ones(len(pixels))])
+        for _ in range(_REPOINTINGS):
+            found = moved.wcs_world2pix(world, 1) - wcs.wcs.crpix
+            if not np.isfinite(found).all():
+                break
+            if np.abs(found - arms[:, :2]).max() < _TOLERANCE / 10:
+                return moved
+            terms = np.linalg.lstsq(arms, found, rcond=None)[0]
+            centre = moved.wcs_pix2world([wcs.wcs.crpix + terms[2]], 1)[0]
+            _multiply_matrix(moved.wcs, terms[:2].T)
+            moved.wcs.crval = centre
+            moved.wcs.set()
+    fitted, error = _fit(pixels, vectors, axes, _TOLERANCE / 2)
+    if error > _NOTICEABLE:
+        warn(
+            "the reference frame's WCS cannot be corrected exactly, so a SIP polynomial is fitted "
+            f"to it, which is off by up to {error:.2g} px."
+        )
+    return fitted
 
 
 def _unwrap(wcs: Any) -> tuple[WCS | None, Array]:
@@ -78,7 +114,7 @@ def _rescale(wcs: WCS, factor: Array, start: Array) -> WCS:
 
     result = wcs.deepcopy()
     result.pixel_bounds = None
-    _rescale_matrix(result.wcs, factor)
+    _multiply_matrix(result.wcs, np.diag(1 / factor))
     result.wcs.crpix = moved(wcs.wcs.crpix)
     if (sip := wcs.sip) is not None:
         terms = (sip.a, sip.b, sip.ap, sip.bp)
@@ -93,12 +129,12 @@ def _rescale(wcs: WCS, factor: Array, start: Array) -> WCS:
     return result
 
 
-def _rescale_matrix(parameters: Any, factor: Array) -> None:
+def _multiply_matrix(parameters: Any, change: Array) -> None:
     # CDELT stays as it is, because TPV's polynomial acts between the matrix and CDELT.
     if parameters.has_cd() and not parameters.has_pc():
-        parameters.cd = parameters.cd / factor
+        parameters.cd = parameters.cd @ change
     else:
-        matrix = parameters.get_pc() / factor
+        matrix = parameters.get_pc() @ change
         if parameters.has_cd():
             del parameters.cd
         parameters.pc = matrix
@@ -132,15 +168,15 @@ def _agrees(rescaled: WCS, wcs: Any, factor: Array, start: Array) -> bool:
 
 
 def _fitted_instead(wcs: Any, factor: Array, start: Array, shape: tuple[int, ...]) -> WCS | None:
-    pixels = _grid(shape, _FIT_POINTS)
-    sky = _sky_positions(wcs, pixels / factor + start)
+    pixels, axes = _grid(shape, _FIT_POINTS), Axes(wcs)
+    sky = _directions(axes, pixels / factor + start)
     if sky is None:
         warn(
             "the reference frame's WCS is neither a two-axis FITS WCS nor gives a sky position "
             "for every pixel, so the superimage has no WCS. FDORIGX and FDORIGY locate it."
         )
         return None
-    fitted, error = _fit(pixels, sky, _TOLERANCE / 2)
+    fitted, error = _fit(pixels, sky, axes, _TOLERANCE / 2)
     if error / factor.min() > _TOLERANCE:
         warn(
             "the reference frame's WCS cannot be rescaled exactly, so the superimage has a SIP "
@@ -150,14 +186,12 @@ def _fitted_instead(wcs: Any, factor: Array, start: Array, shape: tuple[int, ...
     return fitted
 
 
-def _sky_positions(wcs: Any, pixels: Array) -> SkyCoord | None:
-    high_level = wcs if isinstance(wcs, BaseHighLevelWCS) else HighLevelWCSWrapper(wcs)
-    further_axes = [np.zeros(len(pixels))] * (high_level.low_level_wcs.pixel_n_dim - 2)
-    world = high_level.pixel_to_world(*pixels.T, *further_axes)
-    for item in world if isinstance(world, list | tuple) else [world]:
-        if isinstance(item, SkyCoord) and np.isfinite(item.spherical.lat).all():
-            return item
-    return None
+def _directions(axes: Axes, pixels: Array) -> Array | None:
+    try:
+        vectors = axes.vectors(pixels)
+    except RegistrationError:
+        return None
+    return vectors if np.isfinite(vectors).all() else None
 
 
 def _grid(shape: tuple[int, ...], points: int) -> Array:
@@ -166,9 +200,10 @@ def _grid(shape: tuple[int, ...], points: int) -> Array:
     return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
 
-def _fit(pixels: Array, sky: SkyCoord, tolerance: float) -> tuple[WCS, float]:
-    middle = len(pixels) // 2
-    wcs, plane = _tangent_plane(sky, middle)
+def _fit(pixels: Array, vectors: Array, axes: Axes, tolerance: float) -> tuple[WCS, float]:
+    middle, world = len(pixels) // 2, angles(vectors).T
+    wcs = axes.new_wcs(vectors[middle])
+    plane = wcs.wcs_world2pix(world, 1)  # as yet, its FITS pixels are degrees from the middle
     relative = pixels - pixels[middle]
     linear = _polynomial_fit(relative, plane, 1)[0]
     matrix = np.column_stack([linear[1, 0], linear[0, 1]])
@@ -187,16 +222,8 @@ def _fit(pixels: Array, sky: SkyCoord, tolerance: float) -> tuple[WCS, float]:
     if order > 1:
         _add_sip(wcs, terms @ np.linalg.inv(slope).T, relative)
     wcs.wcs.set()
-    wanted = wcs.wcs_world2pix(sky.spherical.lon.deg, sky.spherical.lat.deg, 0)
+    wanted = wcs.wcs_world2pix(*world.T, 0)
     return wcs, float(np.hypot(*(wcs.pix2foc(pixels, 0).T - wanted)).max())
-
-
-def _tangent_plane(sky: SkyCoord, middle: int) -> tuple[WCS, Array]:
-    """Return a WCS whose FITS pixels are degrees from one position, and all positions in it."""
-    wcs = celestial_frame_to_wcs(sky.frame)
-    angles = np.column_stack([sky.spherical.lon.deg, sky.spherical.lat.deg])
-    wcs.wcs.crval = angles[middle]
-    return wcs, wcs.wcs_world2pix(angles, 1)
 
 
 def _add_sip(wcs: WCS, terms: Array, relative: Array) -> None:

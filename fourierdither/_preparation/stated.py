@@ -51,7 +51,9 @@ def read_headers(
 ) -> Stated:
     """Map frames by their WCS. Without ``trust_pointing``, one that lies apart loses its own."""
     first, standard = frames[reference], images[reference].wcs
-    plane = Plane.of(first.label, standard, first.box) if is_celestial(standard) else None
+    placed = [n for n in used if trust_pointing and is_celestial(images[n].wcs)]
+    skies = (Sky(frames[n].label, images[n].wcs, standard, frames[n].box) for n in placed)
+    plane = Plane.of(first.label, standard, first.box, skies) if is_celestial(standard) else None
     maps, attitudes = {}, {}
     if plane is not None:
         anchor = Sky(first.label, standard, standard, first.box)
