@@ -24,6 +24,7 @@ from .._core.scatter import measure_variance, quantile
 from .._core.silence import silenced
 from .._core.sky_variance import SkyVariance
 from .astrometry import is_celestial
+from .axes import Axes, pixels_at
 from .exposures import exposure_numbers
 from .fill_values import find_fill_values
 from .headers import frame_name
@@ -249,7 +250,11 @@ def _pixel_position(reference: NDData, position: Any) -> NDArray[np.float64]:
     if isinstance(position, SkyCoord):
         # Far from the frame a distortion cannot be inverted, and the refusal says so better.
         with silenced(Warning):
-            position = np.ravel(_sky_wcs(reference).world_to_pixel(position))
+            wcs = _sky_wcs(reference)
+            if isinstance(wcs, WCS):
+                position = np.ravel(pixels_at(wcs, Axes(wcs).vectors_of(position).reshape(-1, 3)))
+            else:
+                position = np.ravel(wcs.world_to_pixel(position))
     try:
         pixels = np.array([u.Quantity(value, u.pix).value for value in position])
     except (TypeError, ValueError):

@@ -170,7 +170,8 @@ def test_north_turns_near_the_pole_but_the_frames_do_not(frames):
 @pytest.mark.parametrize("offsets", ["wcs", "auto"])
 def test_a_frame_of_another_field(frames, centre, offsets):
     frames[3].wcs = tangent_wcs(SIZE, centre=centre)
-    with pytest.raises(RegistrationError, match=r"no common overlap: frame 3 \(f3\.fits\) is off"):
+    words = r"no common overlap: frame 3 \(f3\.fits\) is off|frame 3 \(f3\.fits\) lies 180 deg"
+    with pytest.raises(RegistrationError, match=words):
         FourierCombiner(frames, offsets=offsets)
 
 

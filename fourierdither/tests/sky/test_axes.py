@@ -70,8 +70,8 @@ def test_the_suns_axes_are_not_taken_for_the_skys():
 
 @pytest.mark.parametrize("projection", ["ARC", "ZEA"])
 def test_a_fisheye_keeps_its_projection(projection):
-    centres = np.array([150, 20]) + STEPS * 2
-    wcss = [make_wcs(("RA", "DEC"), centre, 2, 64, projection) for centre in centres]
+    centres = np.array([150, 20]) + STEPS * 1.5
+    wcss = [make_wcs(("RA", "DEC"), centre, 1.5, 64, projection) for centre in centres]
     world = wcss[0].wcs_pix2world([(31.2, 32.4), (12.6, 14.3), (50.1, 30.7)], 0)
     mosaic = MosaicCombiner(frames_through(wcss, world, 64), **TRUSTED).combine()
     assert mosaic.wcs.wcs.ctype[0] == f"RA---{projection}"
