@@ -1,6 +1,6 @@
 """Show where the frames of a set lie, and say which command suits them: combine or mosaic.
 
-It takes the flags of combine that bear on this, and writes no file.
+It places and levels the frames as they do, takes the flags of combine for that, and writes no file.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .mosaic_pipeline import for_color, reads_in_parts
 if TYPE_CHECKING:
     from astropy.nddata import NDData
 
-    from .._preparation.survey import Survey
+    from .inspect_survey import Survey
 
 _WIDTH = 100
 _MOST_FAULTS = 3  # frames whose fault is spelled out; the table shows the rest
@@ -81,7 +81,7 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
     part = parts.colors(args)[0]
     with messages.collect_warnings() as heard:
         frames = _read(args, part)
-    found = _survey(args, frames, heard, color=part.color)
+    found = _survey(args, frames, part.color, refusal)
     _print_frames(args, frames, found, phases=False)
     remarks = list(_remarks(found))
     if raw_sampling(frames[0].meta).step > 1:
@@ -91,7 +91,7 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
         )
     _paragraph(remarks)
     verdicts = [
-        *(f"mosaic would say: {text}" for text in (*_texts(found.mosaic.warnings), *heard)),
+        *(f"mosaic would say: {text}" for text in (*found.mosaic.warnings, *heard)),
         *_refusal("mosaic", found.mosaic.refusal),
         *_refusal("combine", refusal),
     ]
@@ -101,7 +101,7 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
 
 def _inspect(args: argparse.Namespace, frames: list[NDData], heard: messages.Heard) -> Survey:
     """Report on the frames of one chip, of which reading has given the warnings ``heard``."""
-    found = _survey(args, frames, heard)
+    found = _survey(args, frames)
     _print_frames(args, frames, found, phases=True)
     _paragraph([*_remarks(found), *_faults(found)])
     amplifications = amplifications_of(found.offsets, found.weights, args)
@@ -113,15 +113,17 @@ def _inspect(args: argparse.Namespace, frames: list[NDData], heard: messages.Hea
 
 
 def _survey(
-    args: argparse.Namespace, frames: list[NDData], heard: messages.Heard, color: str | None = None
+    args: argparse.Namespace,
+    frames: list[NDData],
+    color: str | None = None,
+    refusal: ValueError | None = None,
 ) -> Survey:
-    from .._preparation.survey import survey
+    from .inspect_survey import survey
 
-    keywords = flags.combiner_keywords(args, frames) | flags.rotation_keywords(args)
+    keywords = flags.combiner_keywords(args, frames)
     if color:
         keywords |= for_color(keywords, frames)
-    with messages.collect_warnings(heard):
-        return survey(frames, **keywords, progress=True)
+    return survey(frames, keywords, args, refusal)
 
 
 def _print_frames(
@@ -140,9 +142,9 @@ def _paragraph(sentences: Iterable[str]) -> None:
 def _remarks(found: Survey) -> Iterator[str]:
     import numpy as np
 
-    reference = found.reference
+    reference = found.rows.reference
     yield f"Offsets are in pixels from frame {reference}, at the region's centre; rolls in degrees."
-    misses = np.hypot(*(found.from_pixels - found.from_wcs).T)
+    misses = np.hypot(*(found.rows.from_pixels - found.rows.from_wcs).T)
     misses[reference] = np.nan
     if np.isfinite(misses).any():
         yield (
@@ -158,13 +160,9 @@ def _faults(found: Survey) -> Iterator[str]:
         yield f"{rest} more {'is' if rest == 1 else 'are'} unfit for combine."
 
 
-def _texts(warnings: Iterable[tuple[str, int]]) -> list[str]:
-    return [text for text, _ in sorted(warnings, key=lambda warning: warning[1])]
-
-
 def _warnings(found: Survey, heard: Iterable[str]) -> Iterator[str]:
     """Yield each warning once, with the commands that would give it."""
-    of_combine, of_mosaic = (_texts(one.warnings) for one in (found.combine, found.mosaic))
+    of_combine, of_mosaic = found.combine.warnings, found.mosaic.warnings
     for text in dict.fromkeys([*of_mosaic, *of_combine, *heard]):
         alone = (text in of_combine) != (text in of_mosaic)
         who = ("combine" if text in of_combine else "mosaic") if alone else "mosaic and combine"
@@ -230,7 +228,7 @@ def _remedies(found: Survey, amplifications: Amplifications, args: argparse.Name
     words = []
     followed = [n for n in found.turned if not math.isnan(found.offsets[n, 0])]
     if followed:
-        roll = np.nanmax(np.abs([found.wcs_rolls, found.pixel_rolls])[:, followed])
+        roll = np.nanmax(np.abs([found.rows.wcs_rolls, found.rows.pixel_rolls])[:, followed])
         words.append(f"--max-rotation {roll_limit_for(roll) or LARGEST_ROLL}")
     if len(followed) < len(found.turned) and args.on_rotation != "drop":
         words.append("--on-rotation drop")

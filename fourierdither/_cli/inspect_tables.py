@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from astropy.nddata import NDData
     from numpy.typing import NDArray
 
-    from .._preparation.survey import Survey
+    from .inspect_survey import Survey
 
 Amplifications = dict[tuple[int, int], float]
 """The noise amplification at each (Ky, Kx)."""
@@ -22,7 +22,7 @@ Amplifications = dict[tuple[int, int], float]
 def frame_table(
     frames: Sequence[NDData], found: Survey, *, given: bool, phases: bool
 ) -> Iterator[str]:
-    """Yield the lines of a table of each frame's offset and roll, by its WCS and by its pixels."""
+    """Yield the lines of a table of each frame's place, by its WCS and by its pixels, and FWHM."""
     import numpy as np
 
     from .._nddata.headers import exposure_time, frame_name
@@ -38,14 +38,15 @@ def frame_table(
             name_column(names),
         ],
         "exposure": [column("s", times, ".5g")],
-        "WCS": [*pair(found.from_wcs, "z.3f"), column("roll", found.wcs_rolls, "z.3f")],
+        "WCS": [*pair(found.rows.from_wcs, "z.3f"), column("roll", found.rows.wcs_rolls, "z.3f")],
         "pixels": [
-            *pair(found.from_pixels, "z.3f"),
-            column("error", found.errors.max(axis=1), ".3f"),
-            column("roll", found.pixel_rolls, "z.3f"),
+            *pair(found.rows.from_pixels, "z.3f"),
+            column("error", found.rows.errors.max(axis=1), ".3f"),
+            column("roll", found.rows.pixel_rolls, "z.3f"),
         ],
         **({"given": pair(found.offsets, "z.3f")} if given else {}),
         **({"phase": pair(found.offsets.round(2) % 1, ".2f", "x y")} if phases else {}),
+        "FWHM": [column("px", found.rows.fwhm, ".2f")],
     }
     blocks = []
     for title, columns in groups.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,18 @@ class PlacingRequest:
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """What the headers and the pixels each say, whichever was believed. Keys are input frames."""
+
+    stated: dict[int, PixelMap] = field(default_factory=dict)
+    """For the frames that have a WCS."""
+    measured: dict[int, PixelMap] = field(default_factory=dict)
+    """For the frames that the pixels tie to the reference."""
+    stated_attitudes: dict[int, Attitude] = field(default_factory=dict)
+    measured_attitudes: dict[int, Attitude] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Placement:
     """Where the frames lie. Everything has an entry for each input frame."""
 
@@ -65,9 +77,10 @@ class Placement:
     """(dx, dy): the centre of the region, at (x, y) in the reference, is at (x + dx, y + dy)."""
     errors: NDArray[np.float64]
     rolls: NDArray[np.float64]
-    """In degrees; positive if the scene appears turned counterclockwise in that frame."""
+    """In degrees; positive if the scene appears turned counterclockwise. NaN if mirrored."""
     tie: Tie | None = None
     """How the plane lies on the request's reference stars, if it has any."""
+    evidence: Evidence = field(default_factory=Evidence)
 
 
 class Placer:
@@ -100,7 +113,8 @@ class Placer:
 
     def placement(self, limits: Translations | None, said: list[Remark]) -> Placement:
         """Return the placement for the exact method under these limits, or else for a mosaic."""
-        attitudes = self.stated_attitudes(limits)
+        by_wcs = self.stated_attitudes(limits)
+        attitudes = dict(by_wcs)
         maps, errors = dict(self.guesses), np.full((len(self.frames), 2), np.nan)
         source = "target" if self._follows_track else "given" if self.mode == "given" else "wcs"
         if limits is not None:
@@ -129,10 +143,17 @@ class Placer:
         if not isinstance(given, str):
             offsets = np.where(np.isnan(offsets), np.nan, given - given[self.reference])
         numbers = range(len(self.frames))
-        rolls = np.array([attitudes[n].roll if n in attitudes else np.nan for n in numbers])
+        turns = {n: one.roll for n, one in attitudes.items() if not one.mirrored}
+        rolls = np.array([turns.get(n, np.nan) for n in numbers])
         errors[np.isnan(offsets)] = np.nan
         listed = [maps.get(n) for n in numbers]
-        return Placement(listed, self.stated.plane, source, offsets, errors, rolls)
+        evidence = Evidence(
+            {n: self.stated.maps[n] for n in self.stated.with_wcs},
+            {n: (self._measured or {})[n].pixel_map for n in self.tied()},
+            by_wcs,
+            {n: attitudes[n] for n in self.tied()},
+        )
+        return Placement(listed, self.stated.plane, source, offsets, errors, rolls, None, evidence)
 
     def stated_attitudes(self, limits: Translations | None) -> dict[int, Attitude]:
         """Return each frame's by its WCS. That of a frame without one is unknown."""

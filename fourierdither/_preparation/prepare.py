@@ -57,6 +57,9 @@ class PreparedSet:
     stars: Stars
     copies: dict[int, int]
     """For each frame that repeats another's pixels, that other frame."""
+    settings: Settings
+    as_read: list[Frame]
+    """Masked and scaled as the headers and the user say, before any frame met another."""
 
     @cached_property
     def is_used(self) -> NDArray[np.bool_]:
@@ -69,6 +72,15 @@ class PreparedSet:
     @property
     def frames_in_use(self) -> tuple[Frame, ...]:
         return tuple(self.frames[n] for n in self.used)
+
+    @cached_property
+    def fwhm(self) -> NDArray[np.float64]:
+        """Each frame's at its middle, in the reference's pixels; NaN if no star shows it."""
+        widths = np.full(len(self.frames), np.nan)
+        for n, frame in enumerate(self.frames):
+            if frame.profile is not None and frame.pixel_map is not None:
+                widths[n] = frame.profile.fwhm(frame.blur.at(frame.pixel_map(frame.box.centre)))
+        return widths
 
     def on_plane(self, box: Box | None) -> Box | None:
         """Return the part of the plane that holds some of the reference's pixels."""
@@ -114,13 +126,14 @@ def prepare(
     needed = 1 if translations is None else np.prod(translations.subsample)
     left_out = frozenset(copies if len(images) - len(copies) >= needed else ())
     request = PlacingRequest(offsets, reference, region, left_out | empty, translations)
-    prepared = _place_and_level(images, read, request, levels, StarFinder(runner), runner)
+    prepared = _place_and_level(images, read, settings, request, levels, StarFinder(runner), runner)
     return replace(prepared, copies=copies)
 
 
 def _place_and_level(
     images: list[NDData],
     read: list[Frame],
+    settings: Settings,
     request: PlacingRequest,
     levels: LevelingRequest,
     finder: StarFinder,
@@ -151,7 +164,16 @@ def _place_and_level(
     if not spoilt:
         leveled = comparison.level()
         return PreparedSet(
-            images, leveled.frames, leveled.weights, reference, box, placement, stars, {}
+            images,
+            leveled.frames,
+            leveled.weights,
+            reference,
+            box,
+            placement,
+            stars,
+            {},
+            settings,
+            read,
         )
 
     left_out = request.left_out | spoilt
@@ -162,7 +184,7 @@ def _place_and_level(
             box = box.shifted(*step).overlap(read[reference].box)
         read, levels = with_reference(read, levels, reference)
     request = replace(request, reference=reference, box=box, left_out=left_out)
-    return _place_and_level(images, read, request, levels, finder, runner)
+    return _place_and_level(images, read, settings, request, levels, finder, runner)
 
 
 def _on_plane(reference: PixelMap | None, box: Box | None) -> Box | None:

@@ -7,12 +7,12 @@ import pytest
 from astropy.nddata import CCDData
 
 from fourierdither import DitherPattern
-from fourierdither._preparation import placing
+from fourierdither._preparation import prepare
 from fourierdither.datasets import simulate_field
 
 from .helpers import assert_refused, chi, listing, write_chips, write_frames
 
-COLUMNS = "exposure wcs_dx wcs_dy wcs_roll dx dy error roll phase_x phase_y"
+COLUMNS = "exposure wcs_dx wcs_dy wcs_roll dx dy error roll phase_x phase_y fwhm"
 
 
 def table(run):
@@ -99,7 +99,7 @@ def test_given_offsets_get_columns_and_set_the_phases(cli, files):
     Path("shifts.csv").write_text("dx,dy\n1,1\n1.5,1\n1,1.5\n0.5,0.5\n")
     run = cli("inspect", *files, "--offsets", "shifts.csv", "--reference", 1)
     assert "given" in report(run)
-    assert run.out.splitlines()[5].split()[-4:] == ["-1.000", "-0.500", "0.00", "0.50"]
+    assert run.out.splitlines()[5].split()[-5:-1] == ["-1.000", "-0.500", "0.00", "0.50"]
     assert re.search(r"^ +2   1\.00$", run.out, re.M)
 
 
@@ -119,6 +119,8 @@ def test_frame_at_another_attitude(cli, matrix, phrase, advice):
     run = cli("inspect", *names)
     assert f"Frame 4 {phrase}" in report(run)
     assert f"{remedy(run)}." == advice
+    rolls = table(run)["wcs_roll"][4], table(run)["roll"][4]
+    assert np.isnan(rolls).tolist() == [phrase == "is mirrored"] * 2
     assert advised(run) == ("mosaic", "it takes all 5 frames, and combine would refuse it.")
     np.testing.assert_allclose(table(run)["dx"][:4], field.offsets[:4, 0], atol=0.02)
     assert chi(follow_advice(cli, run, names), field) < 1.15
@@ -201,6 +203,15 @@ def test_a_blank_frame_is_left_out_as_the_combiners_would(cli, blank):
     assert np.flatnonzero(np.isnan(table(run)["dx"])).tolist() == [blank]
 
 
+def test_a_frame_without_a_usable_pixel_is_dropped_as_mosaic_does(cli):
+    field = simulate_field(5, shape=96, seed=3)
+    field.frames[1].data[:] = np.nan
+    run = cli("inspect", *write_frames(field.frames, "a"))
+    assert re.search("mosaic would say: every pixel of frame 1 .* left out", report(run))
+    assert advised(run)[1].startswith("it takes 4 of the 5 frames")
+    np.testing.assert_allclose(table(run)["dx"][2:], field.offsets[2:, 0], atol=0.02)
+
+
 def test_missing_exposure_time_is_shown(cli):
     frames = simulate_field(shape=96, seed=3).frames
     del frames[1].meta["EXPTIME"]
@@ -252,13 +263,13 @@ def test_sets_that_only_mosaic_reads(cli, field, kind):
 
 
 @pytest.mark.parametrize("command", ["inspect", "combine"])
-def test_a_report_or_a_refusal_costs_one_registration(cli, monkeypatch, command):
+def test_a_report_or_a_refusal_costs_one_search_for_stars(cli, monkeypatch, command):
     field = simulate_field(shape=96, offsets=[(0, 0), (1, 2), (3, 1), (2, 2)])
-    register = Mock(wraps=placing.register)
-    monkeypatch.setattr(placing, "register", register)
+    finder = Mock(wraps=prepare.StarFinder)
+    monkeypatch.setattr(prepare, "StarFinder", finder)
     run = cli(command, *write_frames(field.frames, "a"))
     assert "degenerate" in run.out + run.err
-    assert register.call_count == 1
+    assert finder.call_count == 1
 
 
 @pytest.mark.parametrize("flags", ["missing.fits", "--reference 4", "--position 900 5 --size 9"])
