@@ -8,13 +8,10 @@ import argparse
 import io
 import os
 import re
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 
-from . import batch, combine, demo, flags, inspect, messages, mosaic, plan
+from . import batch, combine, demo, flags, inspect, messages, mosaic, plan, signals
 
 _COMMANDS = {
     "mosaic": mosaic,
@@ -25,10 +22,9 @@ _COMMANDS = {
     "demo": demo,
 }
 
-# What a shell reports for a process that SIGINT, SIGPIPE or SIGTERM ended.
+# What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
-_TERMINATED = 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with _sigterm_as_exit():
+        with signals.as_exit():
             return _run(args)
     except KeyboardInterrupt:
         messages.say("interrupted")
@@ -71,8 +67,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from .._io.provenance import recording_inputs
+
     try:
-        with messages.plain_warnings(args):
+        with messages.plain_warnings(args), recording_inputs():
             status: int = _COMMANDS[args.command].run(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -83,16 +81,6 @@ def _run(args: argparse.Namespace) -> int:
         messages.say_error(error, args)
         return 1
     return status
-
-
-@contextmanager
-def _sigterm_as_exit() -> Iterator[None]:
-    """Unwind on ``kill``, so that neither a partial file nor a child process is left."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            previous = signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))
-            stack.callback(signal.signal, signal.SIGTERM, previous)
-        yield
 
 
 class _Version(argparse.Action):

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import logging
 import pickle
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 from . import messages
 
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 2  # between two counts of the workers
 # Parts under way for each thread of the cluster; their results wait in the workers' memory.
 _AHEAD = 8
 
@@ -23,12 +25,33 @@ def connected(address: str) -> Iterator[Any]:
     # The client logs tracebacks on Ctrl-C and on a lost connection, which we report anyway.
     logging.disable(logging.ERROR)
     try:
-        with _connect(address) as client:
-            if not client.nthreads():
-                messages.say(f"waiting for a worker to join {address}")
+        with _connect(address) as client, _watched(client, address):
             yield client
     finally:
         logging.disable(logging.NOTSET)
+
+
+@contextmanager
+def _watched(client: Any, address: str) -> Iterator[None]:
+    """Say so whenever the cluster has no worker, since the work then waits without end."""
+    finished = threading.Event()
+
+    def look(had_workers: bool) -> bool:
+        has_workers = bool(client.nthreads())
+        if had_workers and not has_workers and not finished.is_set():
+            messages.say(f"waiting for a worker to join {address}")
+        return has_workers
+
+    def watch(has_workers: bool) -> None:
+        with suppress(Exception):  # a lost connection is reported by the work itself
+            while not finished.wait(_WATCH_SECONDS):
+                has_workers = look(has_workers)
+
+    threading.Thread(target=watch, args=(look(True),), daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
 
 
 @contextmanager

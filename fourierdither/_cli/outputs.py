@@ -21,16 +21,27 @@ def write_all(maker: Maker) -> int:
     args = maker.args
     if args.save_outliers and not args.reject_outliers:
         raise ValueError("--save-outliers has nothing to save with --no-reject-outliers. Drop one.")
-    lists = [Path(word[1:]) for word in args.files if word.startswith("@")]
     # Once and for all, or a pattern would match the first chip's output as the second is read.
-    args.files = expand_sources(args.files)
+    args.files = _without_earlier_outputs(expand_sources(args.files), args)
     others = filter(None, [flags.offsets_table(args), getattr(args, "like", None)])
-    inputs = [*args.files, *lists, *others]
+    inputs = [*args.files, *others]
     todo = maker.parts()
     for part in todo:
         _check(args, part, inputs)
     with compiling.announced():
         return parts.for_each(todo, partial(_write_part, maker), args)
+
+
+def _without_earlier_outputs(files: list[Path], args: argparse.Namespace) -> list[Path]:
+    """A folder or a pattern brings along what the last run wrote, under any part's tag."""
+    from .._io import without_results
+    from .._io.output.atomic import destination
+
+    outputs = [destination(path) for path in (args.output, args.save_outliers) if path]
+    starts = tuple(
+        str(path.with_name(path.name.split(".")[0] or path.name)) for path in outputs if path.name
+    )
+    return without_results(files, [f for f in files if str(destination(f)).startswith(starts)])
 
 
 def _check(args: argparse.Namespace, part: parts.Part, inputs: list[Path]) -> None:

@@ -16,6 +16,10 @@ def total_memory() -> float:
     for path in map(Path, _CGROUP_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(float(text))
+    import resource  # where there is sysconf, there is this too
+
+    if (space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limits.append(float(space))
     return min(limits)
 
 

@@ -25,6 +25,8 @@ _SETUP = {
     "detectors": ("INSTRUME", "DETECTOR", "CCDCHIP", "CAMERA", "CHNLNUM", "CCDID", "CCDNUM"),
     "gain settings": ("ATODGAIN",),
 }
+# Shutters and clocks scatter by this share, which is a thousandth of a magnitude.
+_SAME_EXPOSURE = 1e-3
 
 
 def setup_difference(
@@ -74,10 +76,11 @@ def _check_setups(frames: list[NDData], *, any_chip: bool) -> None:
     metas, names = [frame.meta for frame in frames], [*map(_name, frames)]
     if difference := setup_difference(metas, names, any_chip=True):
         raise ValueError(f"{difference} Combine each kind apart, or pass allow_mixed=True.")
-    # A field may fall on another chip in each exposure. Chips of one exposure show other fields.
+    # A survey camera's cutouts of one field come from another chip in each exposure.
     chips = {(n, _setting(m, CHIP_ID)) for n, m in zip(exposures_in(metas), metas, strict=True)}
     side_by_side = len(chips) > len({exposure for exposure, _ in chips})
-    if side_by_side and not any_chip and (difference := setup_difference(metas, names)):
+    is_one_field = not (side_by_side or identify(metas[0]).identity)
+    if not (any_chip or is_one_field) and (difference := setup_difference(metas, names)):
         raise ValueError(f'{difference} Combine each apart, or pass hdu="all" for a mosaic.')
 
 
@@ -113,12 +116,18 @@ def _check_exposures(frames: list[NDData]) -> None:
     if any(exposure_time(frame.meta) or not is_counts(frame.unit) for frame in frames):
         return
     for key in ("EXPOSURE", "EXP_TIME", "ITIME", "INTTIME", "TRUITIME", "COADDS"):
-        if len({header_value(frame.meta, key) for frame in frames}) > 1:
+        if _differ([header_value(frame.meta, key) for frame in frames]):
             warn(
                 f"the frames differ in {key} but have no EXPTIME, so they are not scaled. If that "
                 "is their exposure time, pass scaling=[...]."
             )
             return
+
+
+def _differ(values: list[Any]) -> bool:
+    if all(isinstance(value, int | float) for value in values):
+        return bool(max(values) - min(values) > _SAME_EXPOSURE * abs(max(values)))
+    return len(set(values)) > 1
 
 
 def _check_distortion(frames: list[NDData]) -> None:

@@ -16,8 +16,15 @@ from .formats.asdf_files import is_asdf
 from .formats.cubes import has_color_planes
 from .formats.fits_frames import image_frames
 from .formats.fitsfile import Source, damage_reported, image_shape, label, open_fits
+from .formats.hdu_images import image_planes
 from .formats.layout import Chip, find_chips, means_all
-from .instruments.bayer import bayer_pattern, color_sites, greens_disagree
+from .instruments.bayer import (
+    bayer_pattern,
+    color_sites,
+    forget_pattern,
+    greens_disagree,
+    shows_colors,
+)
 from .instruments.cadences import cadence_frames, cadence_table
 from .instruments.exposure_identity import exposure_of
 from .instruments.noise import detector_noise
@@ -25,8 +32,9 @@ from .instruments.roman import roman_frame
 from .instruments.table import identify
 from .lists.file_lists import collect_sources
 from .open_frame import OpenFrame
+from .remarks import Remarks
 from .request import Request
-from .strays import NO_IMAGE, stray_kind
+from .strays import NO_IMAGE, OUR_OWN, stray_kind
 
 
 def frames_of(source: Source, request: Request, *, skip_stray: bool) -> list[OpenFrame] | str:
@@ -56,6 +64,21 @@ def has_colors(source: Any) -> bool:
     return _first_file(source).has_colors
 
 
+def without_results(files: list[Path], suspects: Iterable[Path]) -> list[Path]:
+    """Leave out those ``suspects`` that this package wrote, if there are frames beside them."""
+    results = {path for path in suspects if _kind_of(path) in OUR_OWN}
+    rest = [path for path in files if path not in results]
+    return rest if results and any(_kind_of(path) is None for path in rest) else files
+
+
+def _kind_of(path: Path) -> str | None:
+    """Return what kind of stray a file is; None if it has frames."""
+    if is_asdf(path):
+        return None
+    with open_fits(path) as hdus, damage_reported(path):
+        return None if cadence_table(hdus) is not None else stray_kind(hdus, find_chips(hdus))
+
+
 class _Contents(NamedTuple):
     chips: list[tuple[str, int]]
     has_colors: bool
@@ -67,9 +90,10 @@ def _first_file(source: Any) -> _Contents:
     for item in collect_sources(source):
         if is_asdf(item):
             return _Contents([], False)
-        with open_fits(item) as hdus, damage_reported(item):
-            chips = find_chips(hdus)
-            found = _contents(hdus, chips)
+        with open_fits(item) as hdus:
+            with damage_reported(item):
+                chips = find_chips(hdus)
+            found = _contents(item, hdus, chips)
             if cadence_table(hdus) is not None or not stray_kind(hdus, chips):
                 return found
         first = first or found
@@ -77,10 +101,12 @@ def _first_file(source: Any) -> _Contents:
     return first
 
 
-def _contents(hdus: fits.HDUList, chips: list[Chip]) -> _Contents:
+def _contents(source: Source, hdus: fits.HDUList, chips: list[Chip]) -> _Contents:
     primary, image = hdus[0].header, hdus[chips[0].index if chips else 0]
     several = len(chips) > 1 and identify(primary).images_are == "chips"
     is_raw = any(map(bayer_pattern, (primary, image.header)))
+    if is_raw and chips:
+        is_raw = shows_colors(image_planes(image, source, Remarks())[0])
     return _Contents(
         [chip.key for chip in chips] if several else [],
         is_raw or has_color_planes(image.header, image_shape(image)),
@@ -107,6 +133,14 @@ def _with_noise(frame: OpenFrame, request: Request, file: str) -> OpenFrame:
 
 
 def _of_color(frame: OpenFrame, source: Source, request: Request) -> Iterator[OpenFrame]:
+    if request.color is None and bayer_pattern(frame.header) and not shows_colors(frame.data):
+        forget_pattern(frame.header)
+        request.remarks.add(
+            label(source),
+            "has a BAYERPAT card, but its pixels show no pattern of colours, so it is taken to be "
+            "monochrome.",
+            rank=Rank.HANDLED,
+        )
     if request.color in (None, header_value(frame.header, "FDCOLOR")):
         yield frame
         return

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 # Headers get names only, because they are published. The paths stay in this process.
 _FILES_BY_NAME: defaultdict[str, set[Path]] = defaultdict(set)
+_OPEN_RECORDS: ContextVar[tuple[set[Path], ...]] = ContextVar("records", default=())
 
 
 def short_names(paths: Sequence[Path | None]) -> list[str | None]:
@@ -30,3 +33,25 @@ def remember(name: str, files: Iterable[Path]) -> None:
 def files_behind(names: Iterable[str]) -> list[Path]:
     """Return every file that this process has read a frame of one of these names from."""
     return [file for name in names for file in _FILES_BY_NAME.get(name, ())]
+
+
+@contextmanager
+def recording_inputs() -> Iterator[set[Path]]:
+    """Gather the files that `note_input` is told of. Meanwhile, none of them can be replaced."""
+    record: set[Path] = set()
+    token = _OPEN_RECORDS.set((*_OPEN_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _OPEN_RECORDS.reset(token)
+
+
+def note_input(path: Path) -> None:
+    """Note a file that is read, other than a frame's own: a list, a table, errors or a grid."""
+    for record in _OPEN_RECORDS.get():
+        record.add(path.expanduser().absolute())
+
+
+def noted_inputs() -> set[Path]:
+    """Return the files that have been noted in the records that are open."""
+    return set().union(*_OPEN_RECORDS.get())

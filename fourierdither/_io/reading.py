@@ -20,9 +20,10 @@ from .formats.fits_frames import check_count
 from .formats.fitsfile import Source, label
 from .formats.layout import means_all
 from .formats.storage import forget_unpacked
+from .instruments.filenames import is_companion
 from .lists.file_lists import collect_sources, path_of
 from .open_frame import MOST_MAPPED_FILES, OpenFrame
-from .provenance import remember, short_names
+from .provenance import recording_inputs, remember, short_names
 from .request import Request
 from .strays import NO_IMAGE
 
@@ -106,7 +107,9 @@ def open_frames(source: Any, *, progress: bool = False, **arguments: Any) -> lis
 
 
 def _frames(source: Any, request: Request, finish: Finish, progress: bool) -> list[Any]:
-    sources = collect_sources(source)
+    with recording_inputs() as noted:
+        sources = collect_sources(source)
+    lists = [path for path in noted if not is_companion(path)]
     check_count(len(sources), "there are")
     names = dict(zip(map(id, sources), short_names([*map(path_of, sources)]), strict=True))
     frames: list[NDData] = []
@@ -119,7 +122,7 @@ def _frames(source: Any, request: Request, finish: Finish, progress: bool) -> li
         for frame in opened:
             frames.append(finish(frame, name))
             if name and path:
-                remember(name + frame.qualifier, [path, *frame.companions])
+                remember(name + frame.qualifier, [path, *frame.companions, *lists])
         if len(frames) == len(opened):
             _check_memory(frames, len(sources), label(item))
     request.remarks.issue()

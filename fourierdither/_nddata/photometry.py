@@ -51,7 +51,7 @@ def flux_units(images: Sequence[NDData]) -> NDArray[np.float64] | None:
     if is_calibrated(images[0].unit):
         return None
     metas = [image.meta for image in images]
-    for key in ("PHOTFLAM", *_MAGNITUDE_KEYS, "FLXSCALE"):
+    for key in ("PHOTFLAM", "PHOTMJSR", *_MAGNITUDE_KEYS, "FLXSCALE"):
         units = []
         for meta in metas:
             value = _inverse_sensitivity(meta) if key == "PHOTFLAM" else _number(meta, key)
@@ -60,7 +60,8 @@ def flux_units(images: Sequence[NDData]) -> NDArray[np.float64] | None:
             units.append(10 ** (-0.4 * value) if key in _MAGNITUDE_KEYS else value)
         else:
             if min(units) > 0 and max(units) < _WIDEST_RANGE * min(units):
-                return np.array(units)
+                # Roman's PHOTMJSR is a surface brightness, so it allows for the pixel's area.
+                return np.array(units) / (area_factors(images, 0) if key == "PHOTMJSR" else 1)
     return None
 
 

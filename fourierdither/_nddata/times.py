@@ -1,6 +1,7 @@
 """When each exposure was taken, and the cards that say so of a whole set.
 
-Times stay on the frames' own scale, which is UTC unless TIMESYS says otherwise.
+A frame's times are on its own scale, which is UTC unless TIMESYS says otherwise. Those of a set are
+on the reference's.
 """
 
 from __future__ import annotations
@@ -21,12 +22,14 @@ from numpy.typing import NDArray
 
 from .exposures import exposure_numbers
 from .headers import exposure_time, header_value
+from .time_scales import on_scale, time_scale
 
 _DAY = 86400.0
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _JD_MINUS_MJD = 2400000.5
 _YEARS_1860_TO_2130 = (400.0, 99000.0)  # as MJD; a number outside them is no date
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
+_ZONE = re.compile(r"(Z|[+-]\d\d:?\d\d)$")  # which only a time in UTC can have
 
 # Where to look for each moment, the most precise first. MJD-OBS is often cut to three decimals.
 _STARTS = ("EXPSTART", "MJD-BEG", "DATE-BEG", "DATE-OBS", "DATE_OBS", "UTC-OBS")
@@ -34,6 +37,10 @@ _ROUGH_STARTS = ("MJD-OBS", "MJD_OBS", "OBSMJD", "JD-OBS", "OBSJD", "JD", "MJD")
 _MIDDLES = ("MJD-AVG", "DATE-AVG", "EXPMID", "MJD-MID", "SPCUTCAL")
 _ENDS = ("EXPEND", "MJD-END", "DATE-END")
 _CLOCKS = ("TIME-OBS", "UT", "UTSTART", "UTC-OBS")  # the time of day, if DATE-OBS has none
+# These missions write DATE-OBS and DATE-END in UTC, whatever their TIMESYS.
+_DATES_IN_UTC = ("KEPLER", "TESS", "SWIFT")
+# What TSTART and TSTOP count from: in one card, or in two that end in I and F.
+_ZEROS = ("BJDREF", "MJDREF", "JDREF")
 
 # The instruments' own cards keep their form. Each is taken from the first exposure, taken from the
 # last, averaged or summed.
@@ -68,7 +75,7 @@ class _Exposure:
 
 def describe_times(header: fits.Header, images: Sequence[NDData], weights: NDArray[Any]) -> None:
     """Make the reference's header tell of all the frames whose weight is above zero."""
-    exposures = _exposures(images, weights)
+    exposures = _exposures(images, weights, time_scale(header))
     header["NCOMBINE"] = (len(exposures), "exposures combined")
     for key in filter(header.__contains__, _COUNTS):
         header[key] = len(exposures)
@@ -96,7 +103,7 @@ def clear_times(wcs: WCS) -> None:
         setattr(wcs.wcs, _IN_WCS[key], "" if key.startswith("DATE") else math.nan)
 
 
-def _exposures(images: Sequence[NDData], weights: NDArray[Any]) -> list[_Exposure]:
+def _exposures(images: Sequence[NDData], weights: NDArray[Any], scale: str) -> list[_Exposure]:
     chips: dict[int, list[int]] = {}
     for index, number in enumerate(exposure_numbers(images)):
         if weights[index] > 0:
@@ -105,7 +112,11 @@ def _exposures(images: Sequence[NDData], weights: NDArray[Any]) -> list[_Exposur
     for indices in chips.values():
         image = images[indices[0]]
         weight = float(np.mean(weights[indices]))
-        exposures.append(_Exposure(image, weight, _seconds(image), time_span(image)))
+        span = time_span(image)
+        if span is not None:
+            shift = on_scale(span[0], time_scale(image.meta), scale) - span[0]
+            span = (span[0] + shift, span[1] + shift, span[2] + shift)
+        exposures.append(_Exposure(image, weight, _seconds(image), span))
     return exposures
 
 
@@ -122,7 +133,7 @@ def time_span(image: NDData) -> tuple[float, float, float] | None:
     """Return the start, the middle and the end of a frame's exposure, as MJD, if it states any."""
 
     def first(keys: Sequence[str]) -> float | None:
-        return next(filter(None, (_mjd(_card(image, key)) for key in keys)), None)
+        return next(filter(None, (_moment(image, key) for key in keys)), None)
 
     date = _card(image, "DATE-OBS")
     with_clock = (_mjd(f"{date}T{header_value(image.meta, key)}") for key in _CLOCKS)
@@ -137,6 +148,34 @@ def time_span(image: NDData) -> tuple[float, float, float] | None:
     if middle is None or not start <= middle <= end:
         middle = (start + end) / 2
     return start, middle, end
+
+
+def _moment(image: NDData, key: str) -> float | None:
+    """Return the MJD in a card, on the scale that TIMESYS states."""
+    mjd, scale = _mjd(_card(image, key)), time_scale(image.meta)
+    if scale == "utc" or key not in ("DATE-OBS", "DATE-END"):
+        return mjd
+    # These two are often in UTC, and at the telescope. TSTART and TSTOP follow TIMESYS and TIMEREF.
+    if counted := _counted_moment(image, "TSTART" if key == "DATE-OBS" else "TSTOP"):
+        return counted
+    is_utc = str(header_value(image.meta, "TELESCOP")).strip().upper() in _DATES_IN_UTC
+    has_zone = _ZONE.search(str(_card(image, key)).strip()[len("yyyy-mm-dd") :])
+    is_ours = header_value(image.meta, "FDFORMAT") is not None
+    return on_scale(mjd, "utc", scale) if mjd and (is_utc or has_zone) and not is_ours else mjd
+
+
+def _counted_moment(image: NDData, key: str) -> float | None:
+    """Return the MJD of a card that counts from a reference date."""
+    count = _card(image, key)
+    unit = u.Unit(str(header_value(image.meta, "TIMEUNIT", "s")), parse_strict="silent")
+    if not isinstance(count, int | float) or not unit.is_equivalent(u.d):
+        return None
+    for name in _ZEROS:
+        whole, *halves = (header_value(image.meta, name + end, 0) for end in ("", "I", "F"))
+        if all(isinstance(x, int | float) for x in (whole, *halves)) and (sum(halves) or whole):
+            unit = u.d if name == "BJDREF" else unit
+            return _mjd((sum(halves) or whole) + unit.to(u.d, count))
+    return None
 
 
 def _mjd(value: Any) -> float | None:

@@ -16,6 +16,10 @@ from .._io.reading import read_frames
 from .._nddata.frames import has_uncertainty, label
 
 
+class _WrongUnits(u.UnitsError, ValueError):
+    """Like every refusal, a ValueError, which astropy's own is only before version 8."""
+
+
 def collect(frames: Any) -> list[NDData]:
     """Return the frames as a list, or raise if they are not images that can be combined."""
     if hasattr(frames, "files_filtered"):  # ccdproc's ImageFileCollection, slow to import
@@ -61,13 +65,14 @@ def _as_nddata(index: int, item: Any) -> NDData:
 def _check_alike(images: Sequence[NDData]) -> None:
     for index, image in enumerate(images):
         if image.unit != images[0].unit:
-            raise u.UnitsError(
+            raise _WrongUnits(
                 f"{label(index, image)} has the unit {image.unit}, but {label(0, images[0])} has "
-                f"{images[0].unit}. Convert them to one unit."
+                f"{images[0].unit}. Convert them to one unit; or, if only the names differ, read "
+                'them with one, as in unit="adu".'
             )
     unit = images[0].unit
     if isinstance(unit, u.FunctionUnitBase) or unit in (u.mag, u.dex, u.dB):
-        raise u.UnitsError(
+        raise _WrongUnits(
             f"the frames have the logarithmic unit {unit}, but aliases cancel only in linear "
             "units. Convert them to fluxes first."
         )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.io import fits
+from astropy.nddata import NDData
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +16,7 @@ from fourierdither._nddata.headers import (
     header_value,
     unescape,
 )
+from fourierdither._nddata.times import describe_times, time_span
 
 
 def through_text(header):
@@ -104,3 +106,32 @@ def test_cards_are_repaired_in_the_copy_alone():
     assert dict(header) == {"OBJECT": "M 31", "EXPTIME": 30}
     with pytest.raises(fits.VerifyError):
         original["OBJECT"]
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {
+            "TELESCOP": "TESS",
+            "BJDREFI": 2457000,
+            "TIMEUNIT": "d",
+            "TSTART": 1500.5 + 69.184 / 86400,
+        },
+        {"TELESCOP": "TESS"},
+        {"DATE-OBS": "2019-01-17T00:00:00Z"},
+        {"DATE-OBS": "2019-01-17T00:01:09.184"},
+    ],
+    ids=["TSTART", "a mission's rule", "a zone", "the standard"],
+)
+def test_a_date_in_utc_is_not_taken_for_the_stated_scale(cards):
+    meta = {"TIMESYS": "TDB", "DATE-OBS": "2019-01-17T00:00:00", "EXPTIME": 10.0} | cards
+    start, _, end = time_span(NDData([], meta=meta))
+    assert (start - 58500) * 86400 == pytest.approx(37 + 32.184, abs=0.01)
+    assert (end - start) * 86400 == pytest.approx(10, abs=0.01)
+
+
+def test_frames_on_two_time_scales_are_brought_to_the_references():
+    metas = [{"MJD-OBS": 58500.0, "TIMESYS": scale} for scale in ("TAI", "UTC")]
+    header = fits.Header(metas[0])
+    describe_times(header, [NDData([], meta=meta) for meta in metas], np.ones(2))
+    assert header["TELAPSE"] == pytest.approx(37, abs=0.01)

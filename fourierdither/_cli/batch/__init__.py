@@ -109,6 +109,8 @@ def _credited(outcome: Outcome, earlier: set[str]) -> Outcome:
 
 def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
     """Return a job for each set, and what was refused while the sets were formed."""
+    from ..._io.provenance import noted_inputs
+
     table = flags.offsets_table(args)
     if args.groups:
         sets, refusals = grouping.from_table(args.groups)
@@ -123,6 +125,7 @@ def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
         "like": args.like and args.like.expanduser().absolute(),
     }
     inputs = [*chain(*(s.paths for s in sets)), *filter(None, [table, args.groups, args.like])]
+    inputs += noted_inputs()
     at_risk = tuple(path.absolute() for path in inputs if path.resolve().parent == folder)
     stems = naming.lasting_stems(sets, folder, mosaic=args.mosaic)
     todo = [

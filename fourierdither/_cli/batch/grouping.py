@@ -49,7 +49,7 @@ def from_headers(sources: Sequence[str], words: Sequence[str]) -> tuple[list[Gro
     for path in tqdm(paths, desc="reading headers", disable=None, leave=False, delay=1):
         try:
             headers = _headers(path)
-            if "FDFORMAT" not in headers[0]:  # an earlier result is no frame
+            if not {"FDFORMAT", "FDMASKS"} & set(headers[0]):  # an earlier result is no frame
                 labels[path] = tuple(text for word in words for text in _label(headers, word))
         except Exception as error:  # astropy raises many kinds for a damaged file
             strays.append(refusal(path.name, 1, messages.describe(error)))

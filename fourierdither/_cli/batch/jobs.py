@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import threading
 from dataclasses import dataclass
 from enum import StrEnum
@@ -71,9 +72,11 @@ def refusal(name: str, n_files: int, reason: str) -> Outcome:
 
 def run(job: Job, threads: int | None) -> list[Outcome]:
     """Make each image of a set. No fault of the set, not even a bug that it meets, is raised."""
+    from ..._io.provenance import recording_inputs
+
     args = argparse.Namespace(**vars(job.args) | {"workers": threads})
     maker = (MosaicMaker if args.mosaic else SuperimageMaker)(args, progress=False)
-    with ONE_AT_A_TIME, messages.collect_warnings() as heard:
+    with ONE_AT_A_TIME, recording_inputs(), messages.collect_warnings() as heard:
         try:
             parts, recipe = maker.parts(), _recipe(args)
         except Exception as error:
@@ -102,6 +105,11 @@ def _make(job: Job, maker: Maker, part: Part, recipe: str) -> tuple[Status, str]
         raise OSError(f"{output.name} is a link, which could lead out of the output folder.")
     if output.is_file() and not job.args.overwrite:
         if recorded_card(output, _RECIPE_CARD) == recipe:
+            if _is_outdated(output):
+                raise FileExistsError(
+                    f"{output.name} was made by an earlier release, whose results have since been "
+                    "corrected. Delete it, or pass --overwrite."
+                )
             return Status.SKIPPED, "finished earlier"
         raise FileExistsError(
             f"{output.name} exists, but was not made from these files with these flags. "
@@ -122,6 +130,18 @@ def _make(job: Job, maker: Maker, part: Part, recipe: str) -> tuple[Status, str]
     return Status.DONE, ", ".join(notes)
 
 
+def _is_outdated(output: Path) -> bool:
+    """Tell whether an earlier release wrote a file. Each release has corrected some results."""
+    from ... import __version__
+    from ..._nddata.superimage import FORMAT_VERSION
+
+    def release(version: object) -> list[int]:
+        return [int(number) for number in re.findall(r"\d+", str(version))[:2]]
+
+    is_older = release(recorded_card(output, "FDVERS")) < release(__version__)
+    return is_older or recorded_card(output, "FDFORMAT") in range(FORMAT_VERSION)
+
+
 def _recipe(args: argparse.Namespace) -> str:
     """Digest all that decides a result. Files count by name, size and time, to spare reading."""
 
@@ -135,8 +155,9 @@ def _recipe(args: argparse.Namespace) -> str:
     }
     if table := flags.offsets_table(args):
         given["offsets"] = table.read_bytes()
-    if args.like:
-        given["like"] = stamp(args.like)
+    for name in ("like", "align_to", "target_psf"):
+        if isinstance(given.get(name), str | Path) and Path(given[name]).is_file():
+            given[name] = stamp(Path(given[name]))
     return digest(([stamp(path) for path in args.files], sorted(given.items())))
 
 

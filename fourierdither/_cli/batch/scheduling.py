@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from .. import cluster, compiling, messages
+from .. import cluster, compiling, messages, signals
 from . import jobs
 from .jobs import Job, Outcome
 
@@ -90,18 +90,11 @@ def _start_child(unsaid: Any) -> None:
 
 def _run_in_child(job: Job, threads: int) -> list[Outcome]:
     """Run a job so that, if it is terminated, it first removes the file that it was writing."""
-
-    def unwind(*_: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise SystemExit
-
     try:
-        signal.signal(signal.SIGTERM, unwind)
-        outcomes = jobs.run(job, threads)
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        with signals.as_exit():
+            return jobs.run(job, threads)
     except SystemExit:
         os._exit(1)  # the pool would catch the exception, and wait for another job
-    return outcomes
 
 
 def on_cluster(todo: Sequence[Job], address: str, finished: Finished) -> None:

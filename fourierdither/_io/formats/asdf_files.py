@@ -95,7 +95,7 @@ def exact_jwst_wcs(
             )
             return None
         with open_asdf(io.BytesIO(content)) as tree:
-            exact = fitted_wcs(tree["meta"]["wcs"], shape, file, remarks)
+            exact = fitted_wcs(_of_the_stars(tree["meta"]["wcs"]), shape, file, remarks)
             is_edited = _is_edited(cards, lookup(tree["meta"], "wcsinfo") or {})
     except Exception as error:  # a model from a missing package can fail in any way
         remarks.add(file, f"has a gwcs that cannot be used ({type(error).__name__}). {instead}")
@@ -115,6 +115,17 @@ def exact_jwst_wcs(
             "use the header's, delete the ASDF extension.",
         )
     return exact
+
+
+def _of_the_stars(exact: Any) -> Any:
+    """Drop the last step of a gwcs that follows a moving target, as those of crf files do.
+
+    The header's cards describe the stars, and the target's motion is taken from MT_RA and MT_DEC.
+    """
+    if exact.available_frames[-1] != "moving_target":
+        return exact
+    *steps, stars, _ = exact.pipeline
+    return type(exact)([*((step.frame, step.transform) for step in steps), (stars.frame, None)])
 
 
 def _embedded_asdf(hdus: fits.HDUList) -> bytes:

@@ -20,6 +20,7 @@ from ..instruments.noise import sample
 from ..instruments.table import identify
 from ..lists.file_lists import path_of
 from ..open_frame import flagged_by
+from ..provenance import note_input
 from ..request import Request
 from .fitsfile import Source, image_shape, label, open_fits
 from .hdu_images import image_planes
@@ -187,6 +188,7 @@ class ChipReader:
 
     def _other_file(self, path: Path) -> Planes:
         self.companions_read.append(path)
+        note_input(path)
         with open_fits(path) as hdus:
             chips = _companion_chips(hdus, self.chips)
             if len(chips) != len(self.chips) or self.chip not in self.chips:

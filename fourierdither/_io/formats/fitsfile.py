@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import threading
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeAlias
@@ -20,6 +16,7 @@ from astropy.utils.exceptions import AstropyWarning
 from ..._core.silence import silenced
 from .mending import mended
 from .storage import File, Store, Unpacked
+from .unpacking import DECOMPRESSORS, unpacked
 
 Source: TypeAlias = Path | fits.HDUList
 
@@ -27,11 +24,6 @@ PARSING = threading.RLock()
 """Held while a file is parsed: astropy and asdf swap the process's warning filters as they do."""
 
 _MOST_AXES = 999  # in the FITS standard
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 
 
 def label(source: Source) -> str:
@@ -74,7 +66,7 @@ def _parsed(stream: IO[bytes], stack: ExitStack) -> tuple[fits.HDUList, str | No
 def store_of(path: Path) -> Store:
     """Return where the bytes of a FITS file can be read, compressed or not."""
     start = first_bytes(path)
-    for magic in _DECOMPRESSORS:
+    for magic in DECOMPRESSORS:
         if start.startswith(magic):
             file = File.at(path)
             return Unpacked(file, _decompressed, (file.path, magic))
@@ -122,17 +114,7 @@ def _open_stream(path: Path) -> IO[bytes]:
 
 
 def _decompressed(path: Path, magic: bytes) -> bytes:
-    """Decompress once: in a compressed stream, every seek backwards would start again."""
-    try:
-        with _DECOMPRESSORS[magic](path) as stream:
-            content: bytes = stream.read(fits.Card.length)
-            if content.startswith(b"SIMPLE"):
-                stream.seek(0)
-                content = stream.read()
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise OSError(f"{path} is damaged or truncated: {error}") from error
-    except MemoryError as error:
-        raise MemoryError(f"{path} does not fit in memory once decompressed.") from error
+    content = unpacked(path, magic)
     _check_signature(path, content)
     return content
 

@@ -20,12 +20,12 @@ def mended(content: bytes) -> bytes | None:
     """Return a file with each header closed and nothing after its last HDU; None if unsure."""
     result, start = bytearray(content), 0
     while start == 0 or content.startswith(b"XTENSION", start):
-        end_card, has_end = _end_of_cards(content, start)
-        pixels = _padded(end_card + CARD)
-        size = _data_size(content[start:end_card])
+        end_card, has_end = end_of_cards(content, start)
+        pixels = padded(end_card + CARD)
+        size = data_size(content[start:end_card])
         if size is None or pixels > len(content):
             return None
-        start = pixels + _padded(size)
+        start = pixels + padded(size)
         # Without an END card, only the sizes confirm where the pixels begin.
         ends_there = pixels + size <= len(content) <= start
         if not (has_end or ends_there or content.startswith(b"XTENSION", start)):
@@ -36,7 +36,7 @@ def mended(content: bytes) -> bytes | None:
     return bytes(result[:start])
 
 
-def _end_of_cards(content: bytes, start: int) -> tuple[int, bool]:
+def end_of_cards(content: bytes, start: int) -> tuple[int, bool]:
     """Return where a header's END card is, or else the last card of its last block of text."""
     block = start
     while _TEXT.match(content, block):
@@ -46,7 +46,8 @@ def _end_of_cards(content: bytes, start: int) -> tuple[int, bool]:
     return max(block - CARD, start), False
 
 
-def _data_size(cards: bytes) -> int | None:
+def data_size(cards: bytes) -> int | None:
+    """Return the bytes of data that a header promises; None if its cards do not tell."""
     found = (_SIZE_CARD.match(cards, at, at + CARD) for at in range(0, len(cards), CARD))
     values = {match[1].decode(): int(match[2]) for match in reversed([*filter(None, found)])}
     try:
@@ -62,5 +63,6 @@ def _holds_an_extension(content: bytes, start: int) -> bool:
     return content.find(b"XTENSION= '", start) >= 0
 
 
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
+    """Round a number of bytes up to whole blocks."""
     return -(-size // BLOCK) * BLOCK

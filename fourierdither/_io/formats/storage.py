@@ -39,6 +39,10 @@ def forget_unpacked() -> None:
     _ON_DISK.clear()
 
 
+class UnreadableInput(OSError):
+    """A frame's file has gone or changed since it was opened, which is no fault of an output."""
+
+
 @dataclass(frozen=True)
 class File:
     """A file as it was when it was first opened."""
@@ -54,18 +58,35 @@ class File:
 
     def check(self) -> None:
         """Raise if the positions that were noted in the file may be stale."""
-        if File.at(self.path) != self:
-            raise OSError(f"{self.path} was changed while its frames were in use. Read it again.")
+        with self.reading():
+            is_same = File.at(self.path) == self
+        if not is_same:
+            raise UnreadableInput(
+                f"{self.path} was changed while its frames were in use. Read it again."
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Blame the system's errors on this file."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno is None:
+                raise
+            raise UnreadableInput(
+                f"cannot read {self.path} any more: {error.strerror}. The frames are read in "
+                "parts, so their files must stay until the end."
+            ) from error
 
     @contextmanager
     def opened(self) -> Iterator[Fill]:
         def fill(start: int, out: NDArray[np.uint8]) -> None:
             stream.seek(start)
             if stream.readinto(out.data) != out.size:
-                raise OSError(f"{self.path} is truncated.")
+                raise UnreadableInput(f"{self.path} is truncated.")
 
         self.check()
-        with self.path.open("rb") as stream:
+        with self.reading(), self.path.open("rb") as stream:
             yield fill
 
 

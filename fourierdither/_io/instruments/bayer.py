@@ -22,6 +22,11 @@ _NO_PATTERN = ("", "NONE", "MONO", "INVALID", "FALSE", "0")
 # A side in pixels from which a median is good to a tenth of the noise, and how many times as far
 # apart the supposed greens must be as the other two.
 _SMALLEST_TESTED, _CLEAR_RATIO = 32, 5
+# Over four pixels: weights that sum them, and weights that find an alternation but no parabola.
+_SUM, _ALTERNATION = np.array([1, 1, 1, 1]), np.array([1, -3, 3, -1])
+# The side of the middle part that is searched for a pattern. It shows one of 2% of a pixel's noise.
+_SEARCHED_SIDE = 1024
+_SIGNIFICANT = 4.0  # sigma; reached by chance in one frame of 2500
 
 
 def bayer_pattern(header: Mapping[Any, Any]) -> str | None:
@@ -32,6 +37,33 @@ def bayer_pattern(header: Mapping[Any, Any]) -> str | None:
     if stated not in _PATTERNS and other in _PATTERNS:
         return other
     return None if stated in _NO_PATTERN else stated
+
+
+def shows_colors(data: LazyImage) -> bool:
+    """Tell whether pixels alternate in step with a Bayer pattern. A tiny frame is taken to.
+
+    In a monochrome frame, the alternation along x, y or both has a random sign in each block of
+    4 x 4 pixels. The signs show a coloured sky, and the values themselves coloured sources.
+    """
+    if min(data.shape) < _SMALLEST_TESTED:
+        return True
+    ny, nx = (min(side, _SEARCHED_SIDE) // 4 for side in data.shape)
+    y0, x0 = ((side - 4 * n) // 2 for side, n in zip(data.shape, (ny, nx), strict=True))
+    blocks = np.asarray(data[y0 : y0 + 4 * ny, x0 : x0 + 4 * nx], float).reshape(ny, 4, nx, 4)
+    with np.errstate(all="ignore"):
+        for rows, columns in ((_SUM, _ALTERNATION), (_ALTERNATION, _SUM), (_ALTERNATION,) * 2):
+            amplitudes = rows @ (blocks @ columns)
+            amplitudes = amplitudes[np.isfinite(amplitudes)]
+            for values in (np.sign(amplitudes), amplitudes):
+                if abs(values.sum()) > _SIGNIFICANT * np.linalg.norm(values):
+                    return True
+    return False
+
+
+def forget_pattern(header: fits.Header) -> None:
+    """Remove the cards that describe the colour filters."""
+    for key in _PATTERN_CARDS:
+        header.remove(key, ignore_missing=True)
 
 
 def color_argument(color: Any) -> str | None:
@@ -89,8 +121,7 @@ def describe_site(header: fits.Header, shape: Sequence[int], site: RawSampling, 
 
 def describe_color(header: fits.Header, color: str) -> None:
     """Turn the header of a frame in all colours into that of one."""
-    for key in _PATTERN_CARDS:
-        header.remove(key, ignore_missing=True)
+    forget_pattern(header)
     header["FDCOLOR"] = (color, "colour of a colour camera")
 
 

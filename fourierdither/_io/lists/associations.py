@@ -10,6 +10,7 @@ from typing import Any
 from ..._core.errors import some, warn
 from ..formats.fitsfile import damage_reported, open_fits
 from ..instruments.filenames import PRODUCTS, ending_of, find_beside
+from ..provenance import note_input
 from .text import canonical, decode_lines, read_bytes
 
 # Wavecals and NICMOS's chops to blank sky are members too, but show another field.
@@ -29,6 +30,7 @@ def is_association(path: Path) -> bool:
 
 def members(path: Path) -> dict[str, Path | None]:
     """Return the science exposures that an association names, and the file of each if found."""
+    note_input(path)
     if path.suffix.lower() == ".json":
         found = {name: _listed_file(path, name) for name in _json_names(path)}
     else:

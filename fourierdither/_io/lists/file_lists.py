@@ -26,6 +26,7 @@ from ..instruments.filenames import (
     product_rank,
     split_name,
 )
+from ..provenance import note_input
 from .associations import is_association, member_files, members
 from .text import decode_lines, read_bytes
 
@@ -48,7 +49,12 @@ def collect_sources(source: Any) -> list[Source]:
     found = _with_members(_without_other_formats(list(_walk(source))))
     if not found:
         raise ValueError("no files were given.")
-    frames = [item for item in found if not (isinstance(item, Path) and is_companion(item))]
+    frames = []
+    for item in found:
+        if isinstance(item, Path) and is_companion(item):
+            note_input(item)
+        else:
+            frames.append(item)
     if not frames:
         raise ValueError(
             f"{found[0]} holds the errors or flags of a frame. Give the frame's own file."

@@ -8,6 +8,8 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
+from ..provenance import note_input
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,6 +34,7 @@ def read_bytes(path: Path) -> bytes:
             content = stream.read(_LARGEST + 1)
     except OSError as error:
         raise type(error)(f"cannot read {path}: {error.strerror or error}.") from error
+    note_input(path)
     if len(content) > _LARGEST:
         raise ValueError(f"{path} is over {_LARGEST // 2**20} MB, too large for a list of frames.")
     return content

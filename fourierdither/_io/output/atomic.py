@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
-import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from ..formats.storage import UnreadableInput
+from ..provenance import noted_inputs
+from .leftovers import partial_stem
 
 PathLike = str | os.PathLike[str]
 
@@ -22,6 +25,7 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
     if target.is_dir():
         raise IsADirectoryError(f"cannot write {path}: it is a folder. Give the name of a file.")
     if target.exists():
+        inputs = [*inputs, *noted_inputs()]
         if any(Path(item).exists() and target.samefile(item) for item in inputs):
             raise FileExistsError(f"cannot write {path}: it is an input. Choose another name.")
         if not target.is_file():
@@ -41,18 +45,18 @@ def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """Yield an unused path with the suffix of ``path``, and move it there if all goes well."""
     check_output(path, overwrite=overwrite)
     target = destination(path)
-    temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
-    try:
-        yield temporary
-        _move(temporary, target, overwrite)
-    except OSError as error:
-        if isinstance(error, FileExistsError) and target.exists():
-            raise _exists(path) from error
-        reason = str(error.strerror or error).replace(str(temporary), str(path))
-        raise OSError(f"cannot write {path}: {reason}") from error
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+    with partial_stem(target) as stem:
+        temporary = stem.with_name(stem.name + Path(path).suffix.replace(".lock", ""))
+        try:
+            yield temporary
+            _move(temporary, target, overwrite)
+        except UnreadableInput:
+            raise
+        except OSError as error:
+            if isinstance(error, FileExistsError) and target.exists():
+                raise _exists(path) from error
+            reason = str(error.strerror or error).replace(str(temporary), str(path))
+            raise OSError(f"cannot write {path}: {reason}") from error
 
 
 def destination(path: PathLike) -> Path:

@@ -82,3 +82,11 @@ def stop(process):
 def start(words, **keywords):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([str(word) for word in words], **pipes | keywords)
+
+
+def through_colour_filters(frames):
+    """Return copies of frames whose red pixels are dimmer than the rest."""
+    frames = [frame.copy() for frame in frames]
+    for frame in frames:
+        frame.data[::2, ::2] *= 0.7
+    return frames

@@ -8,7 +8,7 @@ import pytest
 
 from fourierdither.datasets import simulate_field
 
-from .helpers import write_frames
+from .helpers import through_colour_filters, write_frames
 
 BOX = [(0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)]
 WAY_OUT = re.compile(
@@ -58,7 +58,9 @@ SETS = {
     "no wcs": lambda: one_frame_lacks("wcs"),
     "no exposure time": lambda: one_frame_lacks("EXPTIME"),
     "unknown unit": lambda: write_frames(frames_at(BOX), "a", BUNIT="furlongs"),
-    "colour": lambda: write_frames(frames_at(BOX[:1]), "a", BAYERPAT="RGGB"),
+    "colour": lambda: write_frames(
+        through_colour_filters(frames_at(BOX[:1])), "a", BAYERPAT="RGGB"
+    ),
     "two detectors": two_detectors,
     "output exists": output_exists,
 }

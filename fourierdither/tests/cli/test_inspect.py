@@ -10,7 +10,7 @@ from fourierdither import DitherPattern
 from fourierdither._preparation import prepare
 from fourierdither.datasets import simulate_field
 
-from .helpers import assert_refused, chi, listing, write_chips, write_frames
+from .helpers import assert_refused, chi, listing, through_colour_filters, write_chips, write_frames
 
 COLUMNS = "exposure wcs_dx wcs_dy wcs_roll dx dy error roll phase_x phase_y fwhm"
 
@@ -253,7 +253,7 @@ def test_mosaic_is_advised_where_the_pattern_fails_in_a_part_of_the_field(cli):
 @pytest.mark.parametrize("kind", ["colour", "detectors"])
 def test_sets_that_only_mosaic_reads(cli, field, kind):
     if kind == "colour":
-        names = write_frames(field.frames[:2], "a", BAYERPAT="RGGB")
+        names = write_frames(through_colour_filters(field.frames[:2]), "a", BAYERPAT="RGGB")
     else:
         cards = {"TELESCOP": "JWST", "INSTRUME": "NIRCAM"}
         names = write_frames(field.frames[:2], "a", **cards, DETECTOR="NRCA1")

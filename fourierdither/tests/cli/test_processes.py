@@ -9,7 +9,7 @@ import sys
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
-from unittest.mock import MagicMock
+from unittest.mock import ANY, MagicMock
 
 import pytest
 from astropy.io import fits
@@ -92,7 +92,7 @@ def test_a_set_written_by_a_process_that_then_dies_counts_as_done(sets, launch):
     assert listing("out") == OUTPUTS
 
 
-@pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+@pytest.mark.parametrize("how", ["ctrl-c", "kill", "hang-up"])
 def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, how):
     stall = (
         "from fourierdither._io.output import atomic; "
@@ -102,19 +102,20 @@ def test_stopping_ends_all_processes_and_leaves_no_partial_file(sets, launch, ho
         [*BATCH, "--workers", 2],
         stall,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: [
+            signal.signal(n, signal.SIG_DFL) for n in (signal.SIGINT, signal.SIGHUP)
+        ],
     )
     wait_for(lambda: len(list(Path().glob("stalled*"))) == 2)
-    assert len(listing("out")) == 2
-    if how == "ctrl-c":
-        os.killpg(batch.pid, signal.SIGINT)  # as a terminal does
-    else:
+    assert len(list(Path("out").glob(".partial*.fits"))) == 2
+    if how == "kill":
         batch.terminate()
+    else:  # as a terminal does
+        os.killpg(batch.pid, signal.SIGINT if how == "ctrl-c" else signal.SIGHUP)
     # The pipes close only when the children have gone too.
     _, err = batch.communicate(timeout=120)
-    assert (batch.returncode, without_note(err)) == (
-        (130, "interrupted\n") if how == "ctrl-c" else (143, "")
-    )
+    expected = {"ctrl-c": (130, "interrupted\n"), "kill": (143, ""), "hang-up": (129, ANY)}
+    assert (batch.returncode, without_note(err)) == expected[how]
     assert listing("out") == []
 
 
@@ -154,8 +155,9 @@ def test_a_mosaic_on_a_cluster_is_the_same_although_a_worker_is_killed(cli, clus
     mosaic = launch([*COMMAND, *words, "there.fits", "--scheduler", address])
     wait_for(lambda: list(Path().glob(".partial*")) or mosaic.poll() is not None)
     victim.kill()
-    with pytest.raises(subprocess.TimeoutExpired):  # it has no one to do the tiles
-        mosaic.wait(1)
+    while (line := mosaic.stderr.readline()).startswith("note"):
+        pass
+    assert line == f"waiting for a worker to join {address}\n"
     add_worker("w2.log")
     _, err = mosaic.communicate(timeout=300)
     assert (mosaic.returncode, without_note(err)) == (0, "")

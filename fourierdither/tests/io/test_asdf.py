@@ -18,6 +18,7 @@ from fourierdither._io.formats import asdf_files
 from fourierdither._io.instruments import roman
 from fourierdither._io.reading import open_frames
 from fourierdither._nddata.exposures import exposure_numbers
+from fourierdither._preparation.scaling import exposure_scales
 
 from .files import SHAPE, accepted_bits, each_flag, image, pixels, write
 
@@ -44,10 +45,10 @@ def miss(wcs, exact, shape=SHAPE):
     return np.hypot(found[0] - x, found[1] - y).max()
 
 
-def jwst_file(path, **cards):
+def jwst_file(path, exact=None, **cards):
     content = io.BytesIO()
     copied = {key.lower(): value for key, value in LINEAR.items()}
-    asdf.AsdfFile({"meta": {"wcs": distorted(), "wcsinfo": copied}}).write_to(content)
+    asdf.AsdfFile({"meta": {"wcs": exact or distorted(), "wcsinfo": copied}}).write_to(content)
     row = np.frombuffer(content.getvalue(), "u1")[None]
     column = fits.Column("ASDF_METADATA", f"{row.size}B", array=row)
     tree = fits.BinTableHDU.from_columns([column], name="ASDF")
@@ -60,20 +61,29 @@ def test_the_gwcs_replaces_the_headers(tmp_path):
     assert miss(frame.wcs, distorted()) < 1e-3
 
 
+def test_the_gwcs_of_a_moving_target_is_read_as_that_of_the_stars(tmp_path):
+    first, sky = distorted().pipeline
+    target = gwcs.CelestialFrame(reference_frame=ICRS(), name="moving_target")
+    motion = models.Shift(6e-4) & models.Shift(-2e-4)
+    exact = gwcs.WCS([(first.frame, first.transform), (sky.frame, motion), (target, None)])
+    (frame,) = read_frames(jwst_file(tmp_path / "a.fits", exact))
+    assert miss(frame.wcs, distorted()) < 1e-3
+
+
 def test_a_header_that_was_aligned_later_is_kept(tmp_path):
     with pytest.warns(FourierDitherWarning, match="newer than its gwcs"):
         (frame,) = read_frames(jwst_file(tmp_path / "a.fits", CRPIX1=2.5))
     assert frame.wcs.wcs.crpix[0] == 2.5
 
 
-def roman_file(path, detector="WFI01", exposure=1, **meta):
+def roman_file(path, detector="WFI01", exposure=1, factor=-999999.0, **meta):
     times = Time([60000.0, 60000.002], format="mjd")
     meta |= {
         "wcs": distorted(),
         "instrument": {"name": "WFI", "detector": detector, "optical_element": "F158"},
         "exposure": {"effective_exposure_time": 140.0, "start_time": times[0]},
         "observation": {"observation_id": "0100", "exposure": exposure},
-        "photometry": {"pixel_area": 2.8e-13, "conversion_megajanskys": -999999.0},
+        "photometry": {"pixel_area": 2.8e-13, "conversion_megajanskys": factor},
     }
     arrays = {"data": pixels(), "err": pixels().astype("f2"), "dq": each_flag("u4")}
     asdf.AsdfFile({"roman": {"meta": meta, **arrays}}).write_to(path, all_array_compression="lz4")
@@ -94,6 +104,13 @@ def test_roman(tmp_path):
     assert (header["EXPTIME"], header["MJD-BEG"], header["FILTER"]) == (140, 60000, "F158")
     assert (header["PIXAR_SR"], header.get("PHOTMJSR")) == (2.8e-13, None)
     assert miss(frame.wcs, distorted()) < 1e-3
+
+
+def test_each_roman_detector_is_scaled_by_its_own_zero_point(tmp_path):
+    roman_file(tmp_path / "a_cal.asdf", "WFI04", factor=0.30)
+    roman_file(tmp_path / "b_cal.asdf", "WFI17", factor=0.24)
+    scales = exposure_scales(read_frames(tmp_path, hdu="all"), ["a", "b"], "auto", 0)
+    assert scales == pytest.approx([1, 0.8])
 
 
 def test_calibrated_roman_frames_are_lazy(tmp_path):

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy.ndimage import gaussian_filter
 
-from fourierdither import read_frames
+from fourierdither import FourierDitherWarning, read_frames
+from fourierdither._core.lazy import Held
+from fourierdither._io.instruments.bayer import shows_colors
 
 from .files import image, pixels, plain, write
 
@@ -71,3 +74,20 @@ def test_a_refusal_of_mixed_frames_can_be_overruled(key, tmp_path):
     with pytest.raises(ValueError, match="allow_mixed=True"):
         read_frames(tmp_path)
     assert len(read_frames(tmp_path, allow_mixed=True)) == 2
+
+
+def test_exposures_that_differ_by_a_clocks_scatter_draw_no_warning(tmp_path):
+    paths = [plain(tmp_path / f"{t}.fits", EXPOSURE=t) for t in (65.0157, 65.0160, 66.0)]
+    assert len(read_frames(paths[:2])) == 2
+    with pytest.warns(FourierDitherWarning, match="differ in EXPOSURE"):
+        read_frames(paths)
+
+
+@pytest.mark.parametrize(("sky", "stars"), [(0, 1), (0.5, 1), (0, 1.5)])
+def test_a_dim_sky_or_the_stars_show_a_colour_pattern(sky, stars):
+    rng = np.random.default_rng(0)
+    scene = np.zeros((512, 512))
+    scene[*rng.integers(0, 512, (2, 300))] = 1e4
+    scene = gaussian_filter(scene, 1.2)
+    scene[::2, ::2] = stars * scene[::2, ::2] + sky
+    assert shows_colors(Held(rng.normal(2000 + scene, 5))) == (sky > 0 or stars > 1)
