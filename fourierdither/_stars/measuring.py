@@ -13,9 +13,19 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.profile import Profile
+from .catalogue import Matches, View, match_detections
 from .finder import StarFinder
+from .locus import LOCUS_WIDTH
+from .photometry import FrameJob, Rows, measure_frame
+from .psf_fit import LEAST_COVERAGE, PsfFit, fit_psf, pixel_blur
+from .stamp_fit import to_matrix
+from .stamps import Window
+from .statistics import Array, group_means, group_medians, robust_weights
 
-Array = NDArray[np.float64]
+# A frame shows a source's place and shape if its flux there is this many times its error.
+_SEEN = 3.0
+# A star fits the PSF no worse than this in most frames: three times a typical star's rms.
+_WORST_CHI_SQUARE = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +73,88 @@ def measure_stars(
     frames: Sequence[Frame], finder: StarFinder, area: Box | None, runner: Runner
 ) -> Stars:
     """Measure the sources of the frames that have a pixel map, within an area of the plane."""
-    rows, values = np.empty(0, np.intp), np.empty(0)
-    return Stars(
-        Catalogue(np.empty((0, 2)), np.empty(0, bool)),
-        Photometry(rows, rows, values, values, np.empty((0, 2)), values, values),
-        None,
-        [Blur()] * len(frames),
+    boxes = {n: _part_in(f, area) for n, f in enumerate(frames) if f.pixel_map is not None}
+    boxes = {n: box for n, box in boxes.items() if not box.empty}
+    matches = match_detections(frames, finder.find(frames, boxes), boxes)
+    views = [view for view in matches.views if len(view.source)]
+    if not views:
+        rows, values = np.empty(0, np.intp), np.empty(0)
+        return Stars(
+            Catalogue(np.empty((0, 2)), np.empty(0, bool)),
+            Photometry(rows, rows, values, values, np.empty((0, 2)), values, values),
+            None,
+            [Blur(to_matrix(pixel_blur(frame))[None]) for frame in frames],
+        )
+    psf = fit_psf(frames, matches, runner)
+    measured = runner.stream(measure_frame, _jobs(frames, matches, views, psf), "Measuring stars")
+    table = Rows._make(map(np.concatenate, zip(*measured, strict=True)))
+    catalogue, photometry = _tabulate(frames, matches, table, has_stars=len(psf.stars) > 0)
+    return Stars(catalogue, photometry, psf.profile if len(psf.stars) else None, psf.blurs)
+
+
+def _part_in(frame: Frame, area: Box | None) -> Box:
+    assert frame.pixel_map is not None
+    return frame.box if area is None else frame.pixel_map.pixels_under(area).overlap(frame.box)
+
+
+def _jobs(
+    frames: Sequence[Frame], matches: Matches, views: list[View], psf: PsfFit
+) -> list[FrameJob]:
+    blurs = [psf.own_blurs[view.number] for view in views]
+    widths = np.array([psf.profile.fwhm(blur.terms[0]) for blur in blurs])
+    usual = float(np.sort(widths)[3 * len(widths) // 4])
+    is_psf_star = np.zeros(len(matches.places), bool)
+    is_psf_star[psf.stars] = True
+    return [
+        FrameJob(
+            frames[view.number],
+            view,
+            matches.places[view.source],
+            is_psf_star[view.source],
+            psf.profile,
+            blur,
+            psf.misfit,
+            Window.around(fwhm, usual, view.side),
+        )
+        for view, blur, fwhm in zip(views, blurs, widths, strict=True)
+    ]
+
+
+def _tabulate(
+    frames: Sequence[Frame], matches: Matches, table: Rows, *, has_stars: bool
+) -> tuple[Catalogue, Photometry]:
+    """Give each source its mean place and its kind, and put the brightest first."""
+    count, source = len(matches.places), table.source
+    is_seen = table.flux > _SEEN * np.sqrt(table.flux_variance)
+    start = np.stack([group_medians(source[is_seen], c[is_seen], count) for c in table.shift.T], 1)
+    squares = np.mean((table.shift - start[source]) ** 2, axis=1)
+    weights = robust_weights(squares, table.shift_variance) * is_seen
+    moves = group_means(source, table.shift, weights, count)
+
+    def typical(values: Array) -> Array:
+        return group_medians(source[is_seen], values[is_seen], count, np.inf)
+
+    sightings = np.maximum(np.bincount(source[is_seen], minlength=count), 1)
+    tolerance = LOCUS_WIDTH + 3 * np.sqrt(typical(table.widening_variance) / sightings)
+    tolerance[np.isinf(tolerance)] = 0
+    widening = np.stack([typical(column) for column in table.widening.T], axis=1)
+    is_star = matches.is_confirmed & has_stars & (np.abs(widening).max(axis=1) < tolerance)
+    is_star &= typical(table.chi_square) < _WORST_CHI_SQUARE
+    is_star &= group_medians(source, table.coverage, count) > LEAST_COVERAGE
+
+    scales = np.array([frame.scale for frame in frames])
+    flux = group_medians(source, table.flux * scales[table.frame], count, -np.inf)
+    # The PSF holds little of what the finder saw in a broad patch of light.
+    is_star &= flux > matches.flux / 3
+    order = np.argsort(-flux, kind="stable")[: np.count_nonzero(np.isfinite(flux))]
+    row = np.empty(count, np.intp)
+    row[order] = np.arange(len(order))
+    return Catalogue((matches.places + moves)[order], is_star[order]), Photometry(
+        row[source],
+        table.frame,
+        table.flux,
+        table.flux_variance,
+        table.shift - moves[source],
+        table.shift_variance,
+        table.chi_square,
     )

@@ -1,0 +1,58 @@
+"""Telling stars from other sources, by their sizes.
+
+A source's size in a frame is the variance of its core: size = frame's + source's own. Stars have
+none of their own, so they are the narrowest of the clumps that the sizes form. This is the stellar
+locus, on which PSFEx (Bertin 2011) picks its stars too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .statistics import Array, Indices, group_medians
+
+# The stars of one frame agree in size to about this share, beyond their noise.
+_CLUMP = 0.1
+# A narrower clump is taken for the stars if it has this share of the richest one's members.
+_LEAST_SHARE = 0.2
+# A source is on the locus if its size is within this share of the stars', beyond its noise.
+LOCUS_WIDTH = 0.25
+# So many sources of one size are stars, whatever the other frames show.
+SURE_CLUMP = 3
+# Clumps are sought among this many of the best measured sources.
+_MOST_SOURCES = 200
+
+
+def on_locus(source: Indices, frame: Indices, size: Array, variance: Array) -> NDArray[np.bool_]:
+    """Return which rows of sizes are those of stars. Sources and frames are numbered from 0."""
+    sources, frames = source.max() + 1, frame.max() + 1
+    by_frame = np.split(np.argsort(frame, kind="stable"), np.cumsum(np.bincount(frame))[:-1])
+    level, members = np.array([_narrowest_clump(size[k], variance[k]) for k in by_frame]).T
+    # A frame with few sources may have no star, so it is first taken to be like the others.
+    is_sure = members >= SURE_CLUMP
+    level[~is_sure] = np.median(level[is_sure] if is_sure.any() else level)
+    for _ in range(2):
+        own = group_medians(source, size - level[frame], sources)
+        level = group_medians(frame, size - own[source], frames)
+    level = np.maximum(level, size.min())
+    relative = np.maximum(group_medians(source, size / level[frame], sources), _CLUMP)
+    errors = 1 / np.bincount(source, level[frame] ** 2 / variance)
+    centre, _ = _narrowest_clump(relative, errors)
+    return np.asarray(np.abs(relative - centre) < LOCUS_WIDTH * centre + 2 * np.sqrt(errors))[
+        source
+    ]
+
+
+def _narrowest_clump(size: Array, variance: Array) -> tuple[float, float]:
+    """Return its size, and about how many well measured sources it has."""
+    best = np.argsort(variance / size**2, kind="stable")[:_MOST_SOURCES]
+    logs, widths = np.log(size[best]), _CLUMP**2 + variance[best] / size[best] ** 2
+    votes = _CLUMP**2 / widths
+    kernel = votes * np.exp(-((logs[:, None] - logs) ** 2) / (2 * widths))
+    support = kernel.sum(axis=1)
+    centre = logs[support >= _LEAST_SHARE * support.max()].min()
+    for _ in range(8):  # from the clump's narrow edge to its middle
+        weights = votes * np.exp(-((centre - logs) ** 2) / (2 * widths))
+        centre = weights @ logs / weights.sum()
+    return float(np.exp(centre)), float(weights.sum())
