@@ -93,7 +93,7 @@ def match_detections(
         near = tree.query_ball_point(bounds.centre, max(bounds.shape) / 2, np.inf)
         near = np.sort(np.array(near, np.intp))
         pixels = pixel_map.locate(centres[near], 1e-3)
-        # Of two detections of one source, the stronger comes first.
+        # Of two detections of one source, the one with the higher peak comes first.
         seen, rows = np.unique(source[first:last], return_index=True)
         covered = _inside(pixels, boxes[n])
         near, pixels = near[covered], pixels[covered]

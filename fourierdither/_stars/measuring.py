@@ -47,7 +47,11 @@ class Photometry:
     frame: NDArray[np.intp]
     """The number of the input frame."""
     flux: Array
-    """All of its light, in that frame's own unit: multiply by `Frame.scale` to compare frames."""
+    """The sum of that frame's own values times their pixels' area on the plane.
+
+    Multiply by `Frame.scale` to compare frames. It does not depend on the seeing, but lacks any
+    far halo, which is the same share in all frames.
+    """
     flux_variance: Array
     shift: Array
     """(rows, 2): where that frame shows it, less its place in the catalogue, on the plane."""

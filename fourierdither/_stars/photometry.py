@@ -71,7 +71,7 @@ class Rows(NamedTuple):
     shift_variance: Array
     chi_square: Array
     widening: Array
-    """(rows, 3): the (t, e1, e2) that it has beyond the PSF, over the variance of the PSF's core."""
+    """(rows, 3): the (t, e1, e2) that it has beyond the PSF, over the core's variance."""
     widening_variance: Array
     coverage: Array
 
@@ -99,11 +99,12 @@ def measure_frame(job: FrameJob) -> Rows:
     doubt = np.maximum(chi_square / 2, 1)
     flux, flux_variance = _total_flux(fit, variances[:, FLUX], job)
     step = np.linalg.solve(fit.normal, fit.gradient[..., None])[..., 0]
+    unit = stamps.unit * stamps.side**2
     rows = Rows(
         view.source,
         np.full(len(flux), view.number),
-        flux * stamps.unit,
-        flux_variance * doubt * stamps.unit**2,
+        flux * unit,
+        flux_variance * doubt * unit**2,
         fit.parameters[:, PLACE],
         (variances[:, PLACE].mean(axis=1) + size * (job.misfit / 2) ** 2) * doubt,
         chi_square,
