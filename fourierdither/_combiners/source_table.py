@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from .._nddata.astrometry import is_celestial
+from .._nddata.axes import Axes, angles
 from .._outliers.sources import SourceList
 
 if TYPE_CHECKING:
@@ -61,8 +63,10 @@ def _equatorial(wcs: WCS, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDA
     """Return (ra, dec) in degrees: in the WCS's own system if that is equatorial, or else ICRS."""
     if wcs.wcs.lngtyp == "RA":
         return np.array(wcs.all_pix2world(x, y, 0))[[wcs.wcs.lng, wcs.wcs.lat]]
-    try:
-        icrs = wcs.pixel_to_world(x, y).icrs
-    except (AttributeError, ValueError):  # axes that astropy cannot tie to the sky, as on a planet
+    axes = Axes(wcs)
+    if axes.frame is None:  # as on a planet
         return np.full((2, len(x)), np.nan)
+    icrs = SkyCoord(
+        *angles(axes.vectors(np.column_stack([x, y]))), unit="deg", frame=axes.frame
+    ).icrs
     return np.array([icrs.ra.deg, icrs.dec.deg])

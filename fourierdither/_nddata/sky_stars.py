@@ -123,7 +123,9 @@ def _carried(
         return vectors, 0.0
     years = year - columns.epochs(pair[0])
     # A star whose motion was not measured moves as the others do, give or take their scatter.
-    variances = np.where(known, columns.variances(names, u.mas / u.yr), motions[known].var(0).mean())
+    variances = np.where(
+        known, columns.variances(names, u.mas / u.yr), motions[known].var(0).mean()
+    )
     motions[~known] = np.median(motions[known], axis=0)
     longitude, latitude = angles(vectors)
     east, north = unit_vectors(longitude + 90, 0 * latitude), unit_vectors(longitude, latitude + 90)
@@ -169,7 +171,7 @@ class _Columns:
             values = values.astype(float) * factor
         else:
             values = np.array([_number(cell, factor, hours) for cell in values.astype(str)], float)
-        return np.where(getattr(column, "mask", False), np.nan, values)
+        return np.where(getattr(column, "mask", False) | np.isinf(values), np.nan, values)
 
     def _factor(self, name: str, unit: u.UnitBase) -> float:
         own = getattr(self.table[self.names[name]], "unit", None)
@@ -218,7 +220,7 @@ class _Columns:
 
     def faintness(self) -> Array | None:
         """Return what sorts the rows from bright to faint, if any column does."""
-        plain = sorted(map(plain_name, self.table.colnames), key=lambda n: n[0] not in "pg")
+        plain = sorted(map(plain_name, self.table.colnames), key=lambda n: n[:1] not in ("p", "g"))
         for pattern, sign in ((_MAGNITUDE, 1), (_FLUX, -1)):
             for name in filter(pattern.fullmatch, plain):
                 # VizieR calls the error of Gmag e_Gmag.

@@ -79,7 +79,9 @@ def _layouts(lines: list[str]) -> Iterator[tuple[list[str], dict[str, object]]]:
     for number, line in enumerate(lines[:_TITLE_LINES]):
         heading = line.lstrip("# ")
         for delimiter in _DELIMITERS:
-            names = [name.strip() for name in heading.split(None if delimiter == " " else delimiter)]
+            names = [
+                name.strip() for name in heading.split(None if delimiter == " " else delimiter)
+            ]
             if position_columns(names):
                 # This reader fills short rows, such as a line of units or a note under the table.
                 keywords = {"format": "csv", "delimiter": delimiter, "comment": r"\s*#"}
@@ -101,4 +103,6 @@ def _content(path: Path, size: int = -1) -> bytes:
         with gzip.open(path) if is_packed else path.open("rb") as stream:
             return stream.read(size)
     except (OSError, EOFError) as error:
-        raise OSError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}.") from error
+        raise OSError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from error
