@@ -18,7 +18,7 @@ _PAIR_FLAGS = ("--subsample", "--size")
 _OFFSET_METHODS = ("auto", "wcs", "xcorr")
 _READING = ("hdu", "unit", "good_flags", "gain", "read_noise", "allow_mixed")
 _PLAIN_KEYWORDS = (
-    *("subsample", "reference", "size"),
+    *("subsample", "align_to", "reference", "size"),
     *("weights", "scaling", "background", "saturation", "workers"),
 )
 
@@ -109,6 +109,12 @@ def add_geometry(parser: argparse.ArgumentParser, *, exact: bool, mosaic: bool) 
         default="auto",
         metavar="HOW",
         help="auto (default), wcs, xcorr, or a table with columns dx, dy and optionally file",
+    )
+    add(
+        "--align-to",
+        type=Path,
+        metavar="FILE",
+        help="correct the WCS by this catalogue of stars, such as Gaia's, or by this image's stars",
     )
     add(
         "--reference",

@@ -23,7 +23,7 @@ def write_all(maker: Maker) -> int:
         raise ValueError("--save-outliers has nothing to save with --no-reject-outliers. Drop one.")
     # Once and for all, or a pattern would match the first chip's output as the second is read.
     args.files = _without_earlier_outputs(expand_sources(args.files), args)
-    others = filter(None, [flags.offsets_table(args), getattr(args, "like", None)])
+    others = filter(None, [flags.offsets_table(args), getattr(args, "like", None), args.align_to])
     inputs = [*args.files, *others]
     todo = maker.parts()
     for part in todo:

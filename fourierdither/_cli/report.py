@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from .result import Result
 
 if TYPE_CHECKING:
+    from astropy.io.fits import Header
     from astropy.table import QTable
 
 _SCALED = 0.0005  # a scale nearer to 1 would print as 1.000
@@ -84,6 +85,8 @@ def _totals(result: Result) -> Iterator[str]:
         "Combined {} of {} frames ".format(*result.counts)
         + f"at {meta['FDSUBX']:.4g} x {meta['FDSUBY']:.4g} subsampling; {figure} {value} ({best})."
     )
+    if "FDALIGN" in meta:
+        yield _alignment(meta)
     if result.rejected is not None:
         yield f"Rejected {counted(result.rejected, 'input pixel')} as outliers."
     if masked:
@@ -93,6 +96,16 @@ def _totals(result: Result) -> Iterator[str]:
         else:
             rest = f"superimage ({share})"
         yield f"Masked {counted(masked, 'pixel')} of the {rest}."
+
+
+def _alignment(meta: Header) -> str:
+    from .._nddata.headers import unescape
+
+    by = "the moving target" if "FDTARGRA" in meta else counted(meta["FDALSTAR"], "star")
+    facts = [f"rms {meta['FDALRMS']:.3f} px"] if "FDALRMS" in meta else []
+    if "FDALDX" in meta:
+        facts.insert(0, f"shift ({meta['FDALDX']:z.3f}, {meta['FDALDY']:z.3f}) px")
+    return f"Aligned to {unescape(meta['FDALIGN'])} by {by}: {', '.join(facts)}."
 
 
 def quality(result: Result) -> tuple[str, str]:

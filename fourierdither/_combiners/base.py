@@ -152,4 +152,5 @@ class Combiner:
             if searched
             else None,
             outlier_threshold=cleaner.threshold,
+            alignment=self._prepared.alignment.cards() if self._prepared.alignment else (),
         )

@@ -37,6 +37,8 @@ from .star_checks import check_stars
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
+    from .._preparation.anchors import AlignTo
+
 
 class FourierCombiner(Combiner):
     """Combine undersampled dithered frames into a superimage free of aliases.
@@ -56,6 +58,9 @@ class FourierCombiner(Combiner):
         WCS, if there is one, and corrects it if the pixels disagree. Given offsets are (dx, dy) in
         pixels: a source at (x, y) in the reference is at (x + dx, y + dy) in that frame. Offsets
         hold at the centre of the region; a WCS says how they vary around it.
+    align_to : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord`, image or path, optional
+        Stars with true positions, or an image with a WCS that shows some. The result's WCS is
+        corrected to agree with them, and frames without a WCS get one.
     reference : int
         The frame that sets the grid, the exposure and the sky level.
     position : (x, y) or `~astropy.coordinates.SkyCoord`, optional
@@ -109,6 +114,7 @@ class FourierCombiner(Combiner):
         *,
         subsample: int | tuple[int, int] = 2,
         offsets: Literal["auto", "wcs", "xcorr"] | ArrayLike = "auto",
+        align_to: AlignTo | None = None,
         reference: int = 0,
         position: tuple[float, float] | SkyCoord | None = None,
         size: int | tuple[int, int] | u.Quantity | None = None,
@@ -124,7 +130,7 @@ class FourierCombiner(Combiner):
         factors = subsample_pair(subsample)
         drop = arguments.choice(on_rotation, "on_rotation", ("raise", "drop")) == "drop"
         settings = Settings(
-            offsets, reference, position, size, weights, scaling, background, saturation
+            offsets, reference, position, size, weights, scaling, background, saturation, align_to
         )
         runner = Runner(arguments.workers(workers), progress)
         limits = Translations(factors, arguments.max_rotation(max_rotation), drop)

@@ -24,6 +24,7 @@ from .._nddata.headers import exposure_time
 from .._nddata.superimage import Recipe, build_superimage, keeps_sums
 from .._outliers.rejection import Rejection
 from .._preparation import arguments
+from .._preparation.anchors import AlignTo, gives_wcs
 from .._preparation.gathering import collect
 from .._preparation.prepare import Settings, prepare
 from .._scene.cutouts import FrameSet
@@ -61,6 +62,9 @@ class MosaicCombiner(Combiner):
         ``"wcs"`` trusts the headers, and ``"xcorr"`` measures each frame's shift, roll and scale in
         the pixels. ``"auto"`` starts from the WCS, if there is one, and corrects it if the pixels
         disagree. Given offsets are (dx, dy), as for `FourierCombiner`.
+    align_to : `~astropy.table.Table`, `~astropy.coordinates.SkyCoord`, image or path, optional
+        Stars with true positions, or an image with a WCS that shows some. The result's WCS is
+        corrected to agree with them, and frames without a WCS get one.
     reference : int
         The frame that sets the pixel size, the exposure and the sky level.
     position : (x, y) or `~astropy.coordinates.SkyCoord`, optional
@@ -108,6 +112,7 @@ class MosaicCombiner(Combiner):
         wcs: WCS | None = None,
         shape: tuple[int, int] | None = None,
         offsets: Literal["auto", "wcs", "xcorr"] | ArrayLike = "auto",
+        align_to: AlignTo | None = None,
         reference: int = 0,
         position: tuple[float, float] | SkyCoord | None = None,
         size: int | tuple[int, int] | u.Quantity | None = None,
@@ -120,9 +125,11 @@ class MosaicCombiner(Combiner):
     ) -> None:
         images, factor = collect(frames), footprints.subsample(subsample)
         anchor = images[arguments.reference(reference, len(images))]
-        grid = None if wcs is None and shape is None else given_grid(wcs, shape, anchor)
+        grid = None
+        if wcs is not None or shape is not None:
+            grid = given_grid(wcs, shape, anchor, is_aligned=gives_wcs(align_to))
         settings = Settings(
-            offsets, reference, position, size, weights, scaling, background, saturation
+            offsets, reference, position, size, weights, scaling, background, saturation, align_to
         )
         runner = Runner(arguments.workers(workers), progress)
         super().__init__(prepare(images, settings, runner), runner)
@@ -134,7 +141,9 @@ class MosaicCombiner(Combiner):
             outline = footprints.outline(
                 self._set, self._frames[self._reference], self._prepared.box
             )
-            grid = covering_grid(outline, factor, anchor, self._prepared.placement.plane)
+            grid = covering_grid(
+                outline, factor, self._images[self._reference], self._prepared.placement.plane
+            )
             footprints.check_stray_frames(self._set, grid.shape)
         self._use_grid(grid)
         self._prepared.warn_of_oddities(any_chip=True)

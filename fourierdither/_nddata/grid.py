@@ -97,15 +97,15 @@ def no_frame_on_grid() -> RegistrationError:
     )
 
 
-def given_grid(wcs: Any, shape: Any, reference: NDData) -> Grid:
-    """Return the grid of the arguments ``wcs`` and ``shape``, or raise."""
+def given_grid(wcs: Any, shape: Any, reference: NDData, *, is_aligned: bool) -> Grid:
+    """Return the grid of ``wcs`` and ``shape``, or raise. An aligned reference needs no WCS."""
     if wcs is None:
         raise ValueError("shape goes with wcs. To combine a part, give position and size.")
     if isinstance(wcs, WCS) and wcs.naxis > 2 and wcs.has_celestial:
         wcs = wcs.celestial
     if not hasattr(wcs, "pixel_to_world_values") or not is_celestial(wcs):
         raise ValueError("wcs must be a celestial WCS with two axes, such as another image's.")
-    if not is_celestial(reference.wcs):
+    if not is_celestial(reference.wcs) and not is_aligned:
         raise ValueError(
             "a given grid needs a WCS in the reference frame, which has none. Choose another "
             "reference that has one, or leave the grid to be chosen."

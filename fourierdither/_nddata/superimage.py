@@ -29,6 +29,7 @@ FORMAT_VERSION = 2
 _OUR_CARD = re.compile(
     r"FD(FORMAT|VERS|METHOD|SUB[XY]|ORIG[XY]|SIZE[XY]|OFFSRC|REF|NINPUT|NUSED|FLUX|THRESH"
     r"|ETAF|NOISE|COND|ALIAS|TROUGH|RIPPLE|SCENEL?|KAPPA|SIPERR|WIENER|ZOOM[XY]|RECIPE|DEMO"
+    r"|ALIGN|AL(STAR|DX|DY|RMS)|TARG(RA|DE)"
     r"|SET|AREA|STEP|(IN|OK|DX|DY|WT|SC|BG|RJ)\d{4,})"
 )
 # Statements about the reference's own file, pixel values or extent.
@@ -56,6 +57,8 @@ class Inputs:
     rejected: NDArray[np.integer[Any]] | None
     """How many outliers each frame had; None if they were not looked for."""
     outlier_threshold: float | None
+    alignment: Sequence[Entry] = ()
+    """The cards that say what the set was tied to."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,8 @@ def _header(images: Sequence[NDData], recipe: Recipe, shape: tuple[int, ...]) ->
         describe_finer_grid(header, reference, recipe.subsample, recipe.origin)
     elif recipe.wcs is not None:
         describe_new_grid(header, reference, recipe.wcs, shape)
-    for key, value, comment in (*_settings(recipe, shape), *recipe.cards, *_inputs(inputs)):
+    entries = (*_settings(recipe, shape), *recipe.cards, *inputs.alignment, *_inputs(inputs))
+    for key, value, comment in entries:
         if value is not None and (isinstance(value, str) or math.isfinite(value)):
             header.append(fits.Card(key, value, comment), end=True)
     return header

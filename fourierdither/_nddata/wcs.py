@@ -79,9 +79,11 @@ def repointed_wcs(
             found = moved.wcs_world2pix(world, 1) - wcs.wcs.crpix
             if not np.isfinite(found).all():
                 break
-            if np.abs(found - arms[:, :2]).max() < _TOLERANCE / 10:
-                return moved
             terms = np.linalg.lstsq(arms, found, rcond=None)[0]
+            if np.abs(arms @ terms - arms[:, :2]).max() < _TOLERANCE / 10:  # no step is left
+                if np.abs(found - arms[:, :2]).max() < _NOTICEABLE / 2:
+                    return moved
+                break
             centre = moved.wcs_pix2world([wcs.wcs.crpix + terms[2]], 1)[0]
             _multiply_matrix(moved.wcs, terms[:2].T)
             moved.wcs.crval = centre

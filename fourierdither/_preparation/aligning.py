@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from astropy.coordinates import SkyCoord
 from astropy.nddata import NDData
 from numpy.typing import NDArray
 
-from .._core.errors import Rank, RegistrationError, warn
+from .._core.errors import Rank, RegistrationError
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._nddata.astrometry import is_celestial
@@ -77,10 +78,13 @@ class Aligner:
     def __init__(self, align_to: object, images: Sequence[NDData], runner: Runner) -> None:
         asked = align_to if isinstance(align_to, Anchors) else Anchors(align_to)  # type: ignore[arg-type]
         self._images, self._sibling = images, asked.sibling
-        self._given, self._like = (
-            None if one is None else read_anchor(one, images, runner)
-            for one in (asked.align_to, asked.like)
+        self._given = (
+            None if asked.align_to is None else read_anchor(asked.align_to, images, runner)
         )
+        self._like = None
+        if asked.like is not None and asked.like != asked.align_to:
+            with suppress(ValueError, OSError):  # a grid is good without pixels to compare with
+                self._like = read_anchor(asked.like, images, runner)
         self._by_target: SkyStars | None = None
         self.alignment: Alignment | None = None
 
@@ -184,8 +188,14 @@ class Aligner:
         remarks: list[Remark],
         of_placing: list[Remark],
     ) -> Placement | None:
-        """Warn if the stars of ``like`` lie off the frames'; return the placement, if one is made."""
-        if self._like is None or plane is None or self._follows_target(request):
+        """Warn if the stars of ``like`` lie off the frames'; return any placement made."""
+        if self._like is None or plane is None or not len(self._like.vectors):
+            return None
+        if self._follows_target(request):
+            if self._like.target is not None:
+                name = self._like.name
+                facts = f"--like takes only the grid of {name}, on which the target has moved"
+                remarks.append((f"{facts}. To follow it, pass --align-to {name}.", Rank.DOUBT))
             return None
         stars = _projected(self._like, plane, is_located=True)
         placement = place(replace(request, stars=stars, measure_only=True), of_placing)

@@ -59,6 +59,13 @@ class Anchors:
     """The stars of another filter of the same command, which are tried before ``align_to``."""
 
 
+def gives_wcs(align_to: object) -> bool:
+    """Tell whether frames that have no WCS get one from this ``align_to``."""
+    if isinstance(align_to, Anchors):
+        return align_to.align_to is not None or isinstance(align_to.sibling, SkyStars)
+    return align_to is not None
+
+
 def read_anchor(given: object, images: Sequence[NDData], runner: Runner) -> SkyStars:
     """Return the stars of a catalogue or an image, as they stood when some frames were taken."""
     name = "the catalogue"

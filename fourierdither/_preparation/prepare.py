@@ -20,6 +20,7 @@ from .._nddata.frames import requested_box, to_frames
 from .._stars.finder import StarFinder
 from .._stars.measuring import Stars, measure_stars
 from . import arguments, checks
+from .aligning import Aligner, Alignment
 from .gathering import collect
 from .leveling import Comparison, LevelingRequest, level_by_headers, with_reference
 from .placing import Placement, Placer, PlacingRequest, Remark, Translations
@@ -38,6 +39,7 @@ class Settings:
     scaling: Any
     background: Any
     saturation: Any
+    align_to: object = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class PreparedSet:
     """Frames that are ready to be combined. Lists and arrays have an entry for each input frame."""
 
     images: list[NDData]
-    """As they were given."""
+    """As they were given; but after an alignment the reference has the WCS that was found."""
     frames: list[Frame]
     """Placed and levelled. One that is left out has no pixel map."""
     weights: NDArray[np.float64]
@@ -60,6 +62,7 @@ class PreparedSet:
     settings: Settings
     as_read: list[Frame]
     """Masked and scaled as the headers and the user say, before any frame met another."""
+    alignment: Alignment | None = None
 
     @cached_property
     def is_used(self) -> NDArray[np.bool_]:
@@ -115,6 +118,7 @@ def prepare(
         reference, settings.weights, settings.scaling, settings.background, settings.saturation
     )
 
+    aligner = Aligner(settings.align_to, images, runner)
     read = to_frames(images, runner, keep_empty=translations is None)
     empty = find_empty(read)
     read = level_by_headers(images, read, levels, runner)
@@ -126,8 +130,12 @@ def prepare(
     needed = 1 if translations is None else np.prod(translations.subsample)
     left_out = frozenset(copies if len(images) - len(copies) >= needed else ())
     request = PlacingRequest(offsets, reference, region, left_out | empty, translations)
-    prepared = _place_and_level(images, read, settings, request, levels, StarFinder(runner), runner)
-    return replace(prepared, copies=copies)
+    finder = StarFinder(runner)
+    found = _place_and_level(images, read, settings, request, levels, finder, aligner, runner)
+    images, placement = aligner.finish(found.placement, found.stars, found.reference, found.box)
+    return replace(
+        found, images=images, placement=placement, copies=copies, alignment=aligner.alignment
+    )
 
 
 def _place_and_level(
@@ -137,6 +145,7 @@ def _place_and_level(
     request: PlacingRequest,
     levels: LevelingRequest,
     finder: StarFinder,
+    aligner: Aligner,
     runner: Runner,
 ) -> PreparedSet:
     """Do both steps; again without any spoilt frames, which may have misled the first."""
@@ -144,9 +153,12 @@ def _place_and_level(
     said: list[Remark] = []
     spoilt: frozenset[int] = frozenset()
     maps: Sequence[PixelMap | None] = [None] * len(read)
+
+    def place(own: PlacingRequest, remarks: list[Remark]) -> Placement:
+        return Placer(images, read, own, finder, runner).placement(own.translations, remarks)
+
     try:
-        placer = Placer(images, read, request, finder, runner)
-        placement = placer.placement(request.translations, said)
+        placement = aligner.place(place, request, said)
     except RegistrationError:
         if not (spoilt := find_starless(read, request.left_out)):
             raise
@@ -184,7 +196,7 @@ def _place_and_level(
             box = box.shifted(*step).overlap(read[reference].box)
         read, levels = with_reference(read, levels, reference)
     request = replace(request, reference=reference, box=box, left_out=left_out)
-    return _place_and_level(images, read, settings, request, levels, finder, runner)
+    return _place_and_level(images, read, settings, request, levels, finder, aligner, runner)
 
 
 def _on_plane(reference: PixelMap | None, box: Box | None) -> Box | None:

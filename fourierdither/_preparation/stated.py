@@ -14,9 +14,11 @@ from scipy.spatial import KDTree
 
 from .._core.errors import RegistrationError
 from .._core.frame import Frame
+from .._core.geometry import Box
 from .._core.pixel_map import PixelMap
 from .._nddata.astrometry import Attitude, Sky, compare_at, compare_grids, is_celestial
 from .._nddata.exposures import CADENCE_ROW, raw_sampling
+from .._nddata.frames import label
 from .._nddata.headers import frame_name, header_value
 from .._nddata.plane import Plane
 
@@ -51,9 +53,7 @@ def read_headers(
 ) -> Stated:
     """Map frames by their WCS. Without ``trust_pointing``, one that lies apart loses its own."""
     first, standard = frames[reference], images[reference].wcs
-    placed = [n for n in used if trust_pointing and is_celestial(images[n].wcs)]
-    skies = (Sky(frames[n].label, images[n].wcs, standard, frames[n].box) for n in placed)
-    plane = Plane.of(first.label, standard, first.box, skies) if is_celestial(standard) else None
+    plane = plane_of(images, used, reference, trust_pointing=trust_pointing)
     maps, attitudes = {}, {}
     if plane is not None:
         anchor = Sky(first.label, standard, standard, first.box)
@@ -92,6 +92,20 @@ def read_headers(
     return Stated(
         plane, dict(sorted(maps.items())), attitudes, with_wcs, located, unlike, pointings
     )
+
+
+def plane_of(
+    images: Sequence[NDData], used: Sequence[int], reference: int, *, trust_pointing: bool
+) -> Plane | None:
+    """Return the plane that the headers give a set; None if the reference has no WCS."""
+    if not is_celestial(standard := images[reference].wcs):
+        return None
+
+    def sky(n: int) -> Sky:
+        return Sky(label(n, images[n]), images[n].wcs, standard, Box.of(np.shape(images[n].data)))
+
+    others = (sky(n) for n in used if trust_pointing and is_celestial(images[n].wcs))
+    return Plane.of(sky(reference).label, standard, sky(reference).box, others)
 
 
 def at_offset(own: PixelMap, reference: PixelMap, centre: Any, offset: NDArray[Any]) -> PixelMap:

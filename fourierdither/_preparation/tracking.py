@@ -21,7 +21,7 @@ from .stated import Stated
 # The cards that hold the target's ICRS position during the exposure: JWST's, then Hubble's.
 _POSITION_CARDS = (("MT_RA", "MT_DEC"), ("RA_TARG", "DEC_TARG"))
 # The target is sought within this many pixels of that position, which can miss it by 15.
-_SEARCH = 48
+SEARCH = 48
 
 
 @dataclass(frozen=True)
@@ -40,28 +40,28 @@ def find_track(
     images: Sequence[NDData], frames: Sequence[Frame], stated: Stated, reference: int
 ) -> Track | None:
     """Return None unless a header says that the telescope tracked a target."""
-    tracked = [n for n in stated.maps if _is_tracked(images[n].meta)]
+    tracked = [n for n in stated.maps if is_tracked(images[n].meta)]
     if not tracked or stated.plane is None:
         return None
-    positions = [_position(images[n].meta) for n in stated.maps]
+    positions = [target_position(images[n].meta) for n in stated.maps]
     if None in positions:
         return Track(tracked[0], {}, None)
     sky = Sky("", stated.plane.standard, stated.plane.standard, frames[reference].box)
     vectors = sky.vectors_of(SkyCoord(np.array(positions), unit="deg"))
     places = dict(zip(stated.maps, stated.plane.project(vectors), strict=True))
     shifts = {n: (places[reference] - place) * (n in stated.located) for n, place in places.items()}
-    area = Box.of((1, 1)).shifted(*np.clip(places[reference], -1e9, 1e9)).grown(_SEARCH)
+    area = Box.of((1, 1)).shifted(*np.clip(places[reference], -1e9, 1e9)).grown(SEARCH)
     return Track(tracked[0], shifts, area)
 
 
-def _is_tracked(meta: Any) -> bool:
+def is_tracked(meta: Any) -> bool:
     flag, kind = (
         str(header_value(meta, key, "")).strip().upper() for key in ("MTFLAG", "TARGTYPE")
     )
     return flag in ("T", "TRUE") or kind == "MOVING"
 
 
-def _position(meta: Any) -> tuple[float, float] | None:
+def target_position(meta: Any) -> tuple[float, float] | None:
     for cards in _POSITION_CARDS:
         ra, dec = (header_value(meta, card) for card in cards)
         if isinstance(ra, Real) and isinstance(dec, Real) and abs(float(dec)) <= 90:

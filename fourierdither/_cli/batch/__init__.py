@@ -123,8 +123,10 @@ def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
     settings = vars(args) | {
         "offsets": str(table.absolute()) if table else args.offsets,
         "like": args.like and args.like.expanduser().absolute(),
+        "align_to": args.align_to and args.align_to.expanduser().absolute(),
     }
-    inputs = [*chain(*(s.paths for s in sets)), *filter(None, [table, args.groups, args.like])]
+    others = filter(None, [table, args.groups, args.like, settings["align_to"]])
+    inputs = [*chain(*(s.paths for s in sets)), *others]
     inputs += noted_inputs()
     at_risk = tuple(path.absolute() for path in inputs if path.resolve().parent == folder)
     stems = naming.lasting_stems(sets, folder, mosaic=args.mosaic)

@@ -12,6 +12,12 @@ from .layout import chip_header, find_chips
 from .wcs_cards import read_wcs
 
 
+def has_image(path: Path) -> bool:
+    """Tell whether a FITS file holds an image, and not only tables."""
+    with open_fits(path) as hdus, damage_reported(path):
+        return bool(find_chips(hdus))
+
+
 def read_grid(path: Path) -> tuple[WCS, tuple[int, int]]:
     """Return the WCS and the shape of a file's one image, without reading its pixels."""
     path, remarks = path.expanduser(), Remarks()
