@@ -5,11 +5,14 @@ is its help. Commands import numpy and astropy inside functions, so that ``--hel
 """
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import re
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from . import batch, combine, demo, flags, inspect, messages, mosaic, plan, signals
 
@@ -21,6 +24,7 @@ _COMMANDS = {
     "batch": batch,
     "demo": demo,
 }
+_COMBINING = ("mosaic", "combine", "inspect")
 
 # What a shell reports for a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED = 130
@@ -38,6 +42,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     try:
         with signals.as_exit():
+            if argv is None and args.command in _COMBINING:
+                _import_quickly()
             return _run(args)
     except KeyboardInterrupt:
         messages.say("interrupted")
@@ -64,6 +70,20 @@ def build_parser() -> argparse.ArgumentParser:
         command._negative_number_matcher = re.compile(r"-\.?\d")
         module.add_arguments(command)
     return parser
+
+
+def _import_quickly() -> None:
+    """Keep the garbage collector from searching the libraries, now and at exit, for half a second.
+
+    That changes the whole process, so it is done only if the process is the command's own.
+    """
+    gc.disable()
+    try:
+        import_module(".._combiners.mosaic_file", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
+    atexit.register(gc.freeze)
 
 
 def _run(args: argparse.Namespace) -> int:

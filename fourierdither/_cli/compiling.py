@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, Protocol
 
 from . import messages
 
@@ -18,30 +19,38 @@ NOTES = {
 """By whether numba has found a folder to keep its code in."""
 
 
+class Lock(Protocol):
+    """A lock of threads or of processes."""
+
+    def acquire(self, blocking: bool, /) -> bool: ...
+
+
 @contextmanager
 def announced() -> Iterator[None]:
     """Say so, once, if numba starts to compile. Code that it finds on disk does not count."""
-    from numba.core import event
-
-    listener = announce(threading.Lock())
+    stop = announce(threading.Lock())
     try:
         yield
     finally:
-        event.unregister(_EVENT, listener)
+        stop()
 
 
-def announce(unsaid: Any) -> Any:
-    """Listen for numba from now on. Whoever first takes the lock ``unsaid`` prints the note."""
-    from numba.core import event
+def announce(first: Lock) -> Callable[[], None]:
+    """Listen for numba until the result is called. Whoever takes the lock prints the note."""
+    try:
+        from numba.core.event import Listener, register, unregister
+    except ImportError:  # the note is a courtesy
+        return lambda: None
 
-    class Announcer(event.Listener):
+    class Announcer(Listener):
         def on_start(self, started: Any) -> None:
-            if unsaid.acquire(False):
-                messages.say(NOTES[started.data["dispatcher"].stats.cache_path is not None])
+            if first.acquire(False):
+                with suppress(AttributeError, KeyError):
+                    messages.say(NOTES[started.data["dispatcher"].stats.cache_path is not None])
 
         def on_end(self, _: Any) -> None:
             pass
 
     listener = Announcer()
-    event.register(_EVENT, listener)
-    return listener
+    register(_EVENT, listener)
+    return partial(unregister, _EVENT, listener)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -33,9 +35,39 @@ def inlined(function: Function) -> Function:
     return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
-def _compile(function: Function, **options: bool | str) -> Function:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+def vector_lanes() -> int:
+    """Return how many single-precision numbers fill a register of the processor compiled for.
+
+    With ``NUMBA_CPU_NAME=generic`` that is not this machine's, and machines share the code.
+    """
+    features = getattr(numba.config, "CPU_FEATURES", None)
+    if features is None:
+        from llvmlite import binding
+
+        with suppress(RuntimeError):  # LLVM cannot tell on every system
+            features = binding.get_host_cpu_features().flatten()
+    return 16 if "+avx512f" in str(features).split(",") else 8
+
+
+def _compile(function: Function, **tuning: bool) -> Function:
+    tuning = {name: on for name, on in (tuning | {"no_cfunc_wrapper": True}).items() if _has(name)}
+    jit = partial(numba.njit, nogil=True, error_model="numpy", **tuning)
+    dispatcher = jit(function)
+    if dispatcher is function:  # NUMBA_DISABLE_JIT
+        return function
+    # If no folder can be written, or numba's private parts have changed, nothing is kept.
+    with suppress(Exception):
+        from .code_cache import SafeCache
+
+        dispatcher._cache = SafeCache(function)
+    return cast(Function, dispatcher)
+
+
+@cache
+def _has(option: str) -> bool:
+    """Tell whether numba still has one of its undocumented options, which only add speed."""
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, option)

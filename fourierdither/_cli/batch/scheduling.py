@@ -82,10 +82,10 @@ def _process_pool(processes: int) -> Iterator[Executor]:
             raise
 
 
-def _start_child(unsaid: Any) -> None:
+def _start_child(first: compiling.Lock) -> None:
     """Leave Ctrl-C to the parent. Of all the children that compile, the first says so."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    compiling.announce(unsaid)
+    compiling.announce(first)
 
 
 def _run_in_child(job: Job, threads: int) -> list[Outcome]:
