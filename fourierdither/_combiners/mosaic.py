@@ -17,6 +17,7 @@ from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
 from .._mosaic.assembly import aperture_variances, whole_mosaic
 from .._mosaic.solver import Solver
+from .._mosaic.target import aim
 from .._mosaic.tiling import Tiling
 from .._nddata.exposures import raw_sampling
 from .._nddata.grid import Grid, covering_grid, given_grid
@@ -27,12 +28,14 @@ from .._preparation import arguments
 from .._preparation.anchors import AlignTo, gives_wcs
 from .._preparation.gathering import collect
 from .._preparation.prepare import Settings, prepare
+from .._scene.covariance import MATERN_LENGTH
 from .._scene.cutouts import FrameSet
 from . import footprints
 from .apertures import read_apertures
 from .base import Combiner
 from .coverage import warn_if_mostly_masked
 from .source_table import ResultGrid
+from .target_psf import read_target
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -82,6 +85,10 @@ class MosaicCombiner(Combiner):
     saturation : "auto", None or float
         Pixels at or above this value, in the frames' unit, are masked. ``"auto"`` takes it from
         the header, or from a pile-up of pixels at a frame's highest value.
+    target_psf : "auto", "widest", float or `~astropy.units.Quantity`
+        The PSF that the mosaic has everywhere: the weighted mean of the frames' PSFs, that of the
+        blurriest frame, or theirs made round and brought to a FWHM, in the reference's pixels or
+        as an angle.
     workers : int, optional
         The number of threads, which does not change the result. All available cores by default.
     progress : bool
@@ -120,6 +127,7 @@ class MosaicCombiner(Combiner):
         scaling: Literal["auto"] | ArrayLike | None = "auto",
         background: Literal["match"] | ArrayLike | None = "match",
         saturation: Literal["auto"] | u.Quantity | float | None = "auto",
+        target_psf: Literal["auto", "widest"] | float | u.Quantity = "auto",
         workers: int | None = None,
         progress: bool = False,
     ) -> None:
@@ -128,6 +136,7 @@ class MosaicCombiner(Combiner):
         grid = None
         if wcs is not None or shape is not None:
             grid = given_grid(wcs, shape, anchor, is_aligned=gives_wcs(align_to))
+        target = read_target(target_psf, anchor)
         settings = Settings(
             offsets, reference, position, size, weights, scaling, background, saturation, align_to
         )
@@ -135,8 +144,10 @@ class MosaicCombiner(Combiner):
         super().__init__(prepare(images, settings, runner), runner)
         if self._prepared.weights.ndim == 2:
             raise ValueError("a mosaic takes one weight for each frame, not a matrix.")
-        self._free_skies = not isinstance(background, str)
         self._set = FrameSet.of(self._prepared.frames_in_use, self._prepared.weights[self._used])
+        skies = [frame.sky for frame in self._set.frames]
+        self._sky_scatter = 0.0 if isinstance(background, str) else np.std(skies) / self._set.unit
+        self._model = aim(self._prepared.scene, self._set, target)
         if grid is None:
             outline = footprints.outline(
                 self._set, self._frames[self._reference], self._prepared.box
@@ -267,8 +278,8 @@ class MosaicCombiner(Combiner):
         return self._maps
 
     def _solver(self) -> Solver:
-        frames, model = self._cleaner.cleaned(), self._cleaner.model
-        return Solver(frames, self._tiling, model, self._seconds, self._free_skies)
+        frames = self._cleaner.cleaned()
+        return Solver(frames, self._tiling, self._model, self._seconds, self._sky_scatter)
 
     @cached_property
     def _seconds(self) -> NDArray[np.float64]:
@@ -292,7 +303,7 @@ class MosaicCombiner(Combiner):
         return build_superimage(planes, self._images, self._recipe(conserve_flux))
 
     def _recipe(self, conserve_flux: bool | None) -> Recipe:
-        grid, anchor, model = self._grid, self._images[self._reference], self._cleaner.model
+        grid, anchor, model = self._grid, self._images[self._reference], self._model
         areas = grid.areas(anchor)
         factor = round(float(areas[len(areas) // 2, len(areas) // 2]) ** -0.5, 6)
         factor = int(factor) if factor.is_integer() else factor
@@ -304,8 +315,9 @@ class MosaicCombiner(Combiner):
             flux_divided=keeps_sums(anchor.unit, conserve_flux),
             wcs=None if grid.wcs is None else grid.wcs.deepcopy(),
             cards=(
-                ("FDSCENE", model.correlation.kind, "the scene model's correlation"),
-                ("FDSCENEL", model.correlation.length, "[input px] its length"),
+                ("FDSCENE", "stars" if model.profile else "matern", "what the scene model is of"),
+                ("FDSCENEL", MATERN_LENGTH, "[input px] the length of its Matern term"),
+                ("FDSHARE", model.share, "that term's share"),
                 ("FDKAPPA", model.damping, "its noise over the scene's variance"),
             ),
         )

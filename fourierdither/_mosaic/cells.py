@@ -1,200 +1,123 @@
-"""The compiled loop that applies a table of shared weights to a cell.
+"""The division of a tile into cells, each of which has one set of frames and one anchor.
 
-With Q the inverse of the matrix, leaving sample b out turns the weights w into
-w - Q[b] w[b] / Q[b, b], and Q into Q - Q[b] Q[b]^T / Q[b, b]. So bad pixels need no new solve.
+A cell is a list of patches. It can share weights if its frames' offsets and blurs hardly change.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.compiled import inlined, kernel
-from .._scene.cutouts import MOST_FRAMES, Cutouts, find_pixel, sample_at
-from .._scene.kriging import Rows, aligned_rows
-from .._scene.lanes import LANES, load, spread, store, total
-from .dealing import share_a_hole
-from .shared_weights import Table
-from .tile import Sums, Tile
+from .._scene.cutouts import Cutouts
+from .direct import REACH
+from .tile import Indices, Tile
 
-# With more bad samples in its window, a point is left to the solve for stamps. So is one beside a
-# hole in a whole group, of several.
-_MOST_BAD = 16
+Array = NDArray[np.float64]
 
-
-class Scratch(NamedTuple):
-    """Room for one window, and for a list of the points in each of the anchor's pixels."""
-
-    values: Rows
-    variances: Rows
-    weights: Rows
-    removals: Rows
-    bad: NDArray[np.int64]
-    first: NDArray[np.int32]
-    following: NDArray[np.int32]
-    phases: NDArray[np.float32]
-
-    @classmethod
-    def of(cls, cutouts: Cutouts, table: Table, points: int) -> Scratch:
-        rows, anchor = len(table.noise), table.members[0]
-        vectors: list[Any] = [aligned_rows(rows * count) for count in (1, 1, 1, _MOST_BAD)]
-        vectors.append(np.empty(len(table.samples) + 1, np.int64))
-        vectors.append(np.full(cutouts.start[anchor + 1] - cutouts.start[anchor], -1, np.int32))
-        return cls(*vectors, np.empty(points, np.int32), np.empty((points, 2), np.float32))  # type: ignore[call-arg]
+# A table does not pay for a cell of fewer points.
+_FEWEST_POINTS = 1200
+# How far the offsets may drift within a cell, in sigmas of the PSF, and its blurs, in sigmas
+# squared. Either costs up to 0.3% of a peak at the cell's rim.
+_DRIFT = 0.007
 
 
-@kernel
-def solve_cell(
-    cutouts: Cutouts,
-    tile: Tile,
-    cell: tuple[int, int, int, int],
-    table: Table,
-    scratch: Scratch,
-    stamps: tuple[NDArray[np.bool_], NDArray[np.bool_]],
-    sums: Sums,
-    transposed: tuple[NDArray[np.float32], NDArray[np.float64]],
-) -> None:
-    """Add one group's part in a cell of points to the sums.
+class Cell(NamedTuple):
+    """Patches that the same cutouts reach."""
 
-    ``stamps`` are those that are wanted, and those found to need a solve of their own. If the first
-    of ``transposed`` holds factors, the second gains each sample's weight in their sum.
-    """
-    (top, _, left, right), anchor = cell, table.members[0]
-    _list_points(cutouts, tile, cell, table, scratch, stamps)
-    width = cutouts.boxes[anchor, 3] - cutouts.boxes[anchor, 2]
-    full_depth = full_seconds = 0.0
-    for k in table.members:
-        full_depth, full_seconds = full_depth + tile.weights[k], full_seconds + tile.seconds[k]
-    for pixel in range(len(scratch.first)):
-        point = scratch.first[pixel]
-        if point < 0:
-            continue
-        down, across = pixel // width - table.home[0], pixel % width - table.home[1]
-        bad = _fill_window(cutouts, table, scratch, down, across)
-        is_left = bad > _MOST_BAD
-        if len(cutouts.frame) > MOST_FRAMES and bad >= len(table.members):
-            sample = cutouts.start[anchor] + pixel
-            x, y = np.float64(cutouts.x[sample]), np.float64(cutouts.y[sample])
-            is_left |= share_a_hole(cutouts, table.members, x, y)
-        while point >= 0:
-            at = (top + point // (right - left), left + point % (right - left))
-            if is_left:
-                stamps[1][at[0] // tile.stamp, at[1] // tile.stamp] = True
-            else:
-                depth, seconds = full_depth, full_seconds
-                if bad:
-                    depth, seconds = _coverage(cutouts, tile, table.members, at)
-                if depth > 0:
-                    scale = depth * _add_point(table, scratch, point, bad, depth, sums, at)
-                    sums.exposure[at] += seconds
-                    for n in range(len(table.samples) if len(transposed[0]) else 0):
-                        weight = scale * transposed[0][at] * scratch.weights[n // LANES, n % LANES]
-                        transposed[1][table.samples[n] + down * table.strides[n] + across] += weight
-            point = scratch.following[point]
+    patches: Indices
+    members: Indices
+    anchor: int
+    corners: Array
+    """(2, n): the columns and rows of the patches' corners in the anchor."""
+    home: int
+    """The patch for which the shared weights are worked out; -1 if there are none."""
 
 
-@inlined
-def _list_points(
-    cutouts: Cutouts, tile: Tile, cell: Any, table: Table, scratch: Scratch, stamps: Any
-) -> None:
-    (top, bottom, left, right), anchor = cell, table.members[0]
-    width = cutouts.boxes[anchor, 3] - cutouts.boxes[anchor, 2]
-    low, high = table.home[0] + table.moves[0] - 0.5, table.home[0] + table.moves[1] + 0.5
-    first, last = table.home[1] + table.moves[2] - 0.5, table.home[1] + table.moves[3] + 0.5
-    for i in range(top, bottom):
-        for stamp in range(left // tile.stamp, right // tile.stamp):
-            if not stamps[0][i // tile.stamp, stamp]:
-                continue
-            for j in range(stamp * tile.stamp, (stamp + 1) * tile.stamp):
-                x, y = np.float64(tile.x[i, j]), np.float64(tile.y[i, j])
-                column, row = find_pixel(cutouts, anchor, x, y)
-                if not (low <= row < high and first <= column < last):
-                    stamps[1][i // tile.stamp, stamp] = True
-                    continue
-                point = (i - top) * (right - left) + j - left
-                whole_row, whole_column = int(row + 0.5), int(column + 0.5)
-                pixel = whole_row * width + whole_column
-                scratch.following[point], scratch.first[pixel] = scratch.first[pixel], point
-                scratch.phases[point, 0] = (row + 0.5 - whole_row) * table.steps
-                scratch.phases[point, 1] = (column + 0.5 - whole_column) * table.steps
+class CellPlanner:
+    """Knows where the corners of a tile's patches lie in every cutout."""
+
+    def __init__(self, cutouts: Cutouts, tile: Tile, width: float, window_radius: float) -> None:
+        """``width`` is the PSF's sigma on the plane, and ``window_radius`` is in pixels."""
+        self._tile, self._width = tile, width
+        ends = [np.append(np.arange(0, side, tile.patch), side - 1) for side in tile.x.shape]
+        self.shape = len(ends[0]) - 1, len(ends[1]) - 1
+        at = np.ix_(*ends)
+        places = locate(cutouts, np.array([tile.x[at].ravel(), tile.y[at].ravel()], float))
+        places = places.reshape(len(places), 2, len(ends[0]), -1)
+        corners = [
+            places[..., a : a + self.shape[0], b : b + self.shape[1]] for a, b in np.ndindex(2, 2)
+        ]
+        self._low, self._high, self._middles = (
+            values.reshape(len(places), 2, -1)
+            for values in (np.minimum.reduce(corners), np.maximum.reduce(corners), sum(corners) / 4)
+        )
+        last = np.diff(cutouts.boxes)[:, ::-2, None] - 1
+        reach = REACH + 1.5  # a stamp's middle may lie outside its patch
+        self._reaches = ((self._high > -reach) & (self._low < last + reach)).all(axis=1)
+        margin = window_radius + 2.5
+        self._is_clear = ((self._middles > margin) & (self._middles < last - margin)).all(axis=1)
+        self._rows, self._columns = np.indices(self.shape).reshape(2, -1)
+
+    def cells(self, may_share: bool) -> Iterator[Cell]:
+        """Yield cells that hold every patch that a cutout reaches."""
+        patches = np.flatnonzero(self._reaches.any(axis=0))
+        keys = np.packbits(self._reaches[:, patches], axis=0)
+        order = np.lexsort(keys)
+        changes = np.flatnonzero(np.diff(keys[:, order], axis=1).any(axis=0)) + 1
+        for alike in np.split(patches[order], changes) if len(patches) else ():
+            members = np.flatnonzero(self._reaches[:, alike[0]])
+            # The finest pixels set the size of a stamp. Distortion must not decide among equals.
+            areas = self._tile.areas[members]
+            anchor = int(members[np.argmax(areas < 1.2 * areas.min())])
+            parts = self._divided(alike, members, anchor) if may_share else [(alike, -1)]
+            for part, home in parts:
+                corners = np.hstack([self._low[anchor][:, part], self._high[anchor][:, part]])
+                yield Cell(part, members, anchor, corners, home)
+
+    def _divided(
+        self, patches: Indices, members: Indices, anchor: int
+    ) -> list[tuple[Indices, int]]:
+        """Return parts of some patches, each with its home."""
+        clear = patches[self._is_clear[np.ix_(members, patches)].all(axis=0)]
+        room = np.sqrt(len(clear) * self._tile.patch**2 / _FEWEST_POINTS)
+        if room < 1:
+            return [(patches, -1)]
+        rows, columns = self._rows[patches], self._columns[patches]
+        middle = (rows.min() + rows.max()) / 2, (columns.min() + columns.max()) / 2
+        distances = np.hypot(self._rows[clear] - middle[0], self._columns[clear] - middle[1])
+        home = int(clear[distances.argmin()])
+        drift = self._drift(clear, members, anchor, home)
+        if drift <= 1:
+            return [(patches, home)]
+        if drift > room:
+            return [(patches, -1)]
+        count = int(np.ceil(1.05 * drift))
+        down, across = ((v - v.min()) * count // (np.ptp(v) + 1) for v in (rows, columns))
+        part = down * count + across
+        return [
+            cell
+            for n in np.unique(part)
+            for cell in self._divided(patches[part == n], members, anchor)
+        ]
+
+    def _drift(self, patches: Indices, members: Indices, anchor: int, home: int) -> float:
+        """Return how far offsets and blurs stray from those at home, over what is allowed."""
+        arms = self._middles[members][..., patches] - self._middles[members, :, home, None]
+        strays = np.abs(arms - arms[members == anchor]).max() * np.sqrt(self._tile.areas[anchor])
+        blurs, change = self._tile.blurs, 0.0
+        if blurs.shape[1] > 1:
+            change = np.abs(blurs[np.ix_(members, patches)] - blurs[members, home, None]).max()
+        return float(max(strays / self._width, change / self._width**2 / 2) / _DRIFT)
 
 
-@inlined
-def _fill_window(cutouts: Cutouts, table: Table, scratch: Scratch, down: int, across: int) -> int:
-    """Read a window's samples, and prepare to leave out the bad ones. Return how many those are."""
-    bad, rows = 0, len(table.noise)
-    for n in range(np.uint64(len(table.samples))):
-        sample = np.uint64(table.samples[n] + down * table.strides[n] + across)
-        at = (n // np.uint64(LANES), n % np.uint64(LANES))
-        scratch.values[at], scratch.variances[at] = cutouts.value[sample], cutouts.variance[sample]
-        if cutouts.bad[sample]:
-            scratch.bad[bad] = n
-            bad += 1
-    removals = scratch.removals
-    for b in range(bad if bad <= _MOST_BAD else 0):
-        row, lane = scratch.bad[b] // LANES, scratch.bad[b] % LANES
-        for r in range(rows):
-            rest = load(table.precision, scratch.bad[b] * rows + r)
-            for a in range(b):
-                rest = rest - spread(removals[a * rows + row, lane]) * load(removals, a * rows + r)
-            store(removals, b * rows + r, rest)
-        scale = spread(1 / np.sqrt(removals[b * rows + row, lane]))
-        for r in range(rows):
-            store(removals, b * rows + r, scale * load(removals, b * rows + r))
-    return bad
-
-
-@inlined
-def _coverage(cutouts: Cutouts, tile: Tile, members: Any, at: Any) -> tuple[float, float]:
-    depth = seconds = 0.0
-    for k in members:
-        column, row = find_pixel(cutouts, k, np.float64(tile.x[at]), np.float64(tile.y[at]))
-        sample = sample_at(cutouts, k, column, row)
-        if sample >= 0 and not cutouts.bad[sample]:
-            depth, seconds = depth + tile.weights[k], seconds + tile.seconds[k]
-    return depth, seconds
-
-
-@inlined
-def _add_point(
-    table: Table, scratch: Scratch, point: int, bad: int, depth: float, sums: Sums, at: Any
-) -> float:
-    """Work out a point's weights and add its sums. Return what scales the weights to a sum of 1."""
-    rows, weights, steps = len(table.noise), scratch.weights, table.steps
-    v, u = scratch.phases[point, 0], scratch.phases[point, 1]
-    i, j = min(int(v), steps - 1), min(int(u), steps - 1)
-    down, across = spread(v - np.float32(i)), spread(u - np.float32(j))
-    place = i * (steps + 1) + j
-    for r in range(rows):
-        first, second = place * rows + r, (place + steps + 1) * rows + r
-        near, far = load(table.weights, first), load(table.weights, second)
-        near = near + across * (load(table.weights, first + rows) - near)
-        far = far + across * (load(table.weights, second + rows) - far)
-        store(weights, r, near + down * (far - near))
-    nearest = int(v + 0.5) * (steps + 1) + int(u + 0.5)
-    miss, scale = table.errors[nearest, 0], 1.0
-    if bad:
-        for b in range(bad):
-            row, lane = scratch.bad[b] // LANES, scratch.bad[b] % LANES
-            step = weights[row, lane] / scratch.removals[b * rows + row, lane]
-            miss += step * step
-            for r in range(rows):
-                taken = spread(step) * load(scratch.removals, b * rows + r)
-                store(weights, r, load(weights, r) - taken)
-        added = noise = spread(0)
-        for r in range(rows):
-            weight = load(weights, r)
-            added, noise = added + weight, noise + weight * weight * load(table.noise, r)
-        miss, scale = miss + table.errors[nearest, 1] - total(noise), 1 / total(added)
-    value = variance = spread(0)
-    for r in range(rows):
-        weight = load(weights, r)
-        value = value + weight * load(scratch.values, r)
-        variance = variance + weight * weight * load(scratch.variances, r)
-    sums.depth[at] += depth
-    sums.value[at] += depth * scale * total(value)
-    sums.variance[at] += (depth * scale) ** 2 * total(variance)
-    sums.leakage[at] += depth * np.sqrt(max(miss, np.float32(0)))
-    return scale
+def locate(cutouts: Cutouts, points: Array) -> Array:
+    """Return the column and row of (2, n) points in every cutout, as `find_pixel` does."""
+    matrices, sizes = cutouts.inverse[..., :2], np.diff(cutouts.boxes)[:, ::-2, None]
+    rough = np.rint(matrices @ points + cutouts.inverse[..., 2:]).astype(np.int64)
+    whole = np.clip(rough, 0, sizes - 1)
+    samples = cutouts.start[:-1, None] + whole[:, 1] * sizes[:, 0] + whole[:, 0]
+    rests = points - np.stack([cutouts.x[samples], cutouts.y[samples]], axis=1)
+    return np.asarray(whole + matrices @ rests)

@@ -1,194 +1,144 @@
-"""Weights that serve a whole cell of a tile, where the frames are translations of each other.
+"""Weights that serve many stamps, where the frames are translations of each other.
 
-Every pixel of one frame, the anchor, then has the same samples around it. So the equations are
-solved once, for a table of places within that pixel, at a fiftieth of the cost of a solve for each
-stamp.
+Every stamp then has the same window. So the equations are solved once, for a table of places within
+a stamp, at a twentieth of the cost of a solve for each.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import make_interp_spline
 
-from .._core.geometry import Box
-from .._scene.correlation import Correlation
-from .._scene.cutouts import MOST_FRAMES, Cutouts
-from .._scene.kriging import FREEDOM, Rows, aligned_rows
-from .._scene.lanes import LANES
-from .tile import Tile
+from .._scene.cutouts import Cutouts
+from .._scene.equations import Layout, solve
+from .._scene.lanes import LANES, Rows, aligned_rows
+from .direct import Batch, set_samples
+from .stamps import SIDE, Stamps, locate_stamp
+from .tile import Indices, Tile
 
-# A table does not pay for a cell of fewer points.
-_FEWEST_POINTS = 2500
-_MIDDLE = 4  # of a cell's 3 x 3 probes
-_REACH = 5
-# Where frames differ more in weight, the noise has to follow each bad pixel, as it does in a stamp.
-_UNEQUAL = 5.0
-_LOOKUPS_PER_PIXEL = 1024
-
-
-class _Window(NamedTuple):
-    samples: int
-    """About how many it holds, within the limits on its radius."""
-    radii: tuple[float, float]
-    drift: float
-    """How far the offsets may drift from a cell's middle. 0.003 px costs 0.2% of a peak there."""
-    steps: int
-    """Of the table across a pixel. Interpolating between 24 lowers a star's peak by 0.1%."""
-
-
-_WIDE, _NARROW = _Window(94, (2.4, 3.6), 0.003, 24), _Window(60, (1.9, 2.7), 0.008, 16)
+# The equations are solved at places this far apart, in sigmas of the PSF, and splines give the
+# table's, which are closer. Interpolating linearly between those lowers a star's peak by 0.1%.
+_NODE_SPACING, _TABLE_SPACING = 0.33, 0.085
+# Weights also have the detail of the sharpest scene that the model allows, whatever the PSF.
+_WIDEST_PSF = 1.0
 
 
 class Table(NamedTuple):
-    """The weights of one group of frames in one cell. Vectors are padded to whole rows of lanes."""
+    """The weights of one group of frames. Vectors are padded to whole rows of lanes."""
 
-    members: NDArray[np.int64]
-    """The cutouts; the first is the anchor."""
-    home: tuple[int, int]
-    """The (row, column) of the anchor's pixel around which ``samples`` lie."""
+    members: Indices
+    home: int
+    """The stamp around which ``samples`` lie."""
     moves: tuple[int, int, int, int]
     """The least and the most rows, and columns, that the window can move and stay on all."""
-    samples: NDArray[np.int64]
-    strides: NDArray[np.int64]
+    samples: Indices
+    strides: Indices
     """For each sample, the step to the next row of its cutout."""
+    phases: NDArray[np.float32]
+    """For each sample, its (y, x) in the terms of `Stamps.phases`."""
     steps: int
     weights: Rows
     """A vector for each of the (steps + 1)^2 places."""
     errors: NDArray[np.float32]
-    """For each place, what the scene and what the noise add to the error's variance."""
+    """For each place, the leakage, and what the noise adds to its square."""
     noise: Rows
     precision: Rows
     """The inverse of the matrix, with which a bad sample is taken out."""
 
 
-def plan_cells(
-    cutouts: Cutouts, tile: Tile, box: Box, narrow: bool
-) -> Iterator[tuple[Box, list[Any]]]:
-    """Yield the parts of a box of stamps that can share weights, each with its groups."""
-    y0, y1, x0, x1 = (tile.stamp * end for end in box)
-    halvings = np.sqrt((y1 - y0) * (x1 - x0) / _FEWEST_POINTS)
-    if halvings < 1:
-        return
-    probes = np.ix_([y0, (y0 + y1) // 2, y1 - 1], [x0, (x0 + x1) // 2, x1 - 1])
-    points = np.array([tile.x[probes].ravel(), tile.y[probes].ravel()], float)
-    places, sizes = _locate(cutouts, points), np.diff(cutouts.boxes)[:, ::-2]
-    members = np.flatnonzero(((places.max(2) > -1) & (places.min(2) < sizes)).all(axis=1))
-    if not len(members):
-        return
-    count = -(-len(members) // MOST_FRAMES)
-    groups = [members[first::count] for first in range(count)]
-    middles = places[..., _MIDDLE]
-    arms = places - middles[..., None]
-    drift = max(np.abs(arms[group] - arms[group[0]]).max() for group in groups)
-    drift /= (_NARROW if narrow else _WIDE).drift
-    inside = (middles > _REACH + 1) & (middles < sizes - _REACH - 2)
-    even = all(np.ptp(np.log(tile.weights[group])) < np.log(_UNEQUAL) for group in groups)
-    everywhere = ((places > -1) & (places < sizes[..., None]))[members].all()
-    if drift <= 1 and inside[members].all() and even:
-        yield box, [(group, np.rint(middles[group]).astype(np.int64)) for group in groups]
-    elif not everywhere or (even and drift <= halvings):
-        count = max(int(np.ceil(drift)), 2) if everywhere else 2
-        for part in box.split(*(-(-side // count) for side in box.shape)):
-            yield from plan_cells(cutouts, tile, part, narrow)
-
-
-def _locate(cutouts: Cutouts, points: NDArray[Any]) -> NDArray[np.float64]:
-    """Return the column and row of (2, n) points in every cutout, as `find_pixel` does."""
-    matrices, sizes = cutouts.inverse[..., :2], np.diff(cutouts.boxes)[:, ::-2, None]
-    rough = np.rint(matrices @ points + cutouts.inverse[..., 2:]).astype(np.int64)
-    whole = np.clip(rough, 0, sizes - 1)
-    samples = cutouts.start[:-1, None] + whole[:, 1] * sizes[:, 0] + whole[:, 0]
-    rests = points - np.stack([cutouts.x[samples], cutouts.y[samples]], axis=1)
-    return np.asarray(whole + matrices @ rests)
-
-
 def make_table(
     cutouts: Cutouts,
     tile: Tile,
-    correlation: Correlation,
-    narrow: bool,
-    members: NDArray[Any],
-    middles: Any,
+    stamps: Stamps,
+    home: tuple[int, int],
+    group: tuple[Indices, int],
+    width: float,
+    batch: Batch,
 ) -> Table:
-    """Solve for the places within the anchor's pixel that lies at the middle of a cell."""
-    heights, widths = np.diff(cutouts.boxes[members])[:, ::2].T
-    columns, rows = middles.T
-    homes = cutouts.start[members] + rows * widths + columns
-    steps = np.arange(-_REACH, _REACH + 1)
-    around = homes[:, None, None] + steps[:, None] * widths[:, None, None] + steps
-    places = _places(cutouts, around) - _places(cutouts, homes[0])
-    window = _NARROW if narrow else _WIDE
-    radius = np.clip(np.sqrt(window.samples / np.pi / len(members)), *window.radii)
-    radius *= np.sqrt(tile.areas[members[0]])
-    member, down, across = np.nonzero(np.abs(places) < radius)
-    down, across = down - _REACH, across - _REACH
-    moves = (
-        -(rows[member] + down).min(),
-        (heights[member] - 1 - rows[member] - down).min(),
-        -(columns[member] + across).min(),
-        (widths[member] - 1 - columns[member] - across).min(),
+    """Solve for the places within one stamp, as if none of its samples were bad.
+
+    ``home`` is that stamp and its patch, and ``group`` the cutouts and the samples that each gives.
+    ``width`` is the PSF's sigma in pixels. In ``tile``, all samples must have a quality of 1.
+    """
+    (members, window), systems = group, batch.systems
+    width, size = min(width, _WIDEST_PSF), len(members) * window
+    nodes, steps = (4 * round(SIDE / (4 * f * width)) for f in (_NODE_SPACING, _TABLE_SPACING))
+    nodes, steps = min(nodes, 16) + 1, min(steps, 56)
+    layout = Layout(len(members), window, -(-(nodes**2) // LANES))
+    x, y, *elements = locate_stamp(cutouts, stamps, home[0])
+    depth = float(tile.weights[members].sum())
+    set_samples(cutouts, tile, members, x, y, home[1], depth, layout, batch, 0)
+    for rows in (systems.x, systems.y, systems.noise, systems.blur, systems.share):
+        rows[:size] = rows[:size, :1]
+
+    # The lanes hold one system, and each takes its part of the nodes and of the inverse's rows.
+    jacobian = np.reshape(elements, (2, 2)) * SIDE
+    places = np.resize((jacobian @ _nodes(nodes)).T, (layout.targets, LANES, 2))
+    systems.target_x[: layout.targets], systems.target_y[: layout.targets] = places.transpose(
+        2, 0, 1
     )
-    along_x = (places[0, _REACH, -1] - places[0, _REACH, 0]) / (2 * _REACH)
-    along_y = (places[0, -1, _REACH] - places[0, 0, _REACH]) / (2 * _REACH)
-    phases = np.linspace(-0.5, 0.5, window.steps + 1)
-    targets = (phases[:, None] * along_y + phases * along_x).ravel()
-    chosen = np.abs(places) < radius
-    weights = (tile.weights * tile.areas)[members]
-    noise = (tile.damping * tile.weights[members].sum() / weights)[member]
-    skies = (member, weights / weights.sum()) if tile.free_skies else (0 * member, np.ones(1))
-    solution = _solve(correlation, places[chosen], targets, noise, *skies)
+    systems.target_blur[: 3 * layout.targets] = np.tile(tile.target, layout.targets)[:, None]
+    own = np.arange(-layout.targets * LANES, size + -size % LANES).reshape(-1, LANES)
+    solve(systems, tile.terms, tile.skies, layout, np.where((own >= 0) & (own < size), own, -1))
+    weights = _by_target(systems.weights[: layout.targets * size], size)[: nodes**2]
+    inverse = systems.matrix[(size + layout.targets) * (size + 1) : (size + len(own)) * (size + 1)]
+    noise = systems.noise[:size, 0]
+    leakage = np.sqrt(systems.miss[: layout.targets].ravel()[: nodes**2])
+    errors = np.column_stack([leakage, weights**2 @ noise])
+
+    samples, owners = batch.samples[0, :size].copy(), members.repeat(window)
+    heights, widths = np.diff(cutouts.boxes[owners])[:, ::2].T
+    rows, columns = np.divmod(samples - cutouts.start[owners], widths)
+    moves = -rows.min(), (heights - 1 - rows).min(), -columns.min(), (widths - 1 - columns).min()
+    phases = np.linalg.solve(jacobian, [systems.x[:size, 0], systems.y[:size, 0]])[::-1].T + 0.5
+    padded = _as_rows(weights).reshape(nodes**2, -1)
+    table = aligned_rows((steps + 1) ** 2 * padded.shape[1] // LANES)
+    _interpolate(padded, _spline(nodes, steps, 5), table)
     return Table(
-        members.astype(np.int64),
-        (int(rows[0]), int(columns[0])),
+        members,
+        home[0],
         tuple(map(int, moves)),  # type: ignore[arg-type]
-        around[chosen],
-        widths[member],
-        window.steps,
-        *solution,
+        samples,
+        np.ascontiguousarray(widths),
+        np.ascontiguousarray(phases, np.float32),
+        steps,
+        table,
+        _interpolate(errors, _spline(nodes, steps, 1), np.empty(((steps + 1) ** 2, 2), np.float32)),
+        _as_rows(noise[None]),
+        _as_rows(_by_target(inverse, size + 1)[:size, :size]),
     )
 
 
-def _places(cutouts: Cutouts, samples: Any) -> Any:
-    """Return positions as complex numbers, so that ``abs`` of a difference is a distance."""
-    return cutouts.x[samples].astype(float) + 1j * cutouts.y[samples].astype(float)
+@cache
+def _nodes(count: int) -> NDArray[np.float64]:
+    """Return the x and the y of the nodes from the middle of a stamp whose side is 1."""
+    return np.indices((count, count))[::-1].reshape(2, -1) / (count - 1) - 0.5
 
 
-def _solve(
-    correlation: Correlation, places: Any, targets: Any, noise: Any, member: Any, shares: Any
-) -> tuple[Rows, NDArray[np.float32], Rows, Rows]:
-    """Solve the equations of `_scene.kriging`, and keep the inverse."""
-    among, overlaps = (_correlate(correlation, ends, places) for ends in (places, targets))
-    precision = np.linalg.inv(among + np.diag(noise) + FREEDOM * (member[:, None] == member))
-    weights = (overlaps + FREEDOM * shares[member]) @ precision
-    weights /= weights.sum(axis=1, keepdims=True)
-    miss = 1 + np.einsum("ts,ts->t", weights, weights @ among - 2 * overlaps)
-    errors = np.column_stack([miss, weights**2 @ noise]).astype(np.float32)
-    return _as_rows(weights), errors, _as_rows(noise[None]), _as_rows(precision)
+@cache
+def _spline(nodes: int, steps: int, degree: int) -> NDArray[np.float32]:
+    """Return the matrix that takes values at the nodes along one axis to the table's places."""
+    spline = make_interp_spline(np.linspace(0, 1, nodes), np.eye(nodes), degree)
+    return np.asarray(spline(np.linspace(0, 1, steps + 1)), np.float32)
 
 
-def _correlate(correlation: Correlation, first: Any, second: Any) -> NDArray[np.float64]:
-    steps = first[:, None] - second
-    distances = np.sqrt(steps.real**2 + steps.imag**2) * _LOOKUPS_PER_PIXEL
-    whole = distances.astype(np.intp)
-    values, slopes = _lookup(correlation, int(whole.max()) // _LOOKUPS_PER_PIXEL + 1)
-    return np.asarray(values[whole] + (distances - whole) * slopes[whole])
+def _interpolate(values: Rows, spline: NDArray[np.float32], out: Rows) -> Rows:
+    places, nodes = spline.shape
+    along_y = (spline @ values.reshape(nodes, -1)).reshape(places, nodes, -1)
+    np.matmul(spline, along_y, out=out.reshape(places, places, -1))
+    return out
 
 
-@lru_cache(maxsize=8)
-def _lookup(correlation: Correlation, reach: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    from scipy.interpolate import CubicSpline
-
-    nodes = np.linspace(0, reach, 64 * reach + 1)
-    spline = CubicSpline(nodes, correlation(nodes), bc_type=("clamped", "not-a-knot"))
-    values = spline(np.arange(reach * _LOOKUPS_PER_PIXEL + 1) / _LOOKUPS_PER_PIXEL)
-    return values, np.diff(values)
+def _by_target(rows: Rows, length: int) -> NDArray[np.float32]:
+    """Return the vectors of this length that lie in the lanes, as those of one system."""
+    return rows.reshape(-1, length, LANES).transpose(0, 2, 1).reshape(-1, length)
 
 
-def _as_rows(vectors: NDArray[Any]) -> Rows:
+def _as_rows(vectors: NDArray[np.float32]) -> Rows:
     count, length = vectors.shape
     rows = aligned_rows(count * -(-length // LANES))
     rows.reshape(count, -1)[:, :length] = vectors

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
+from .._core.compiled import kernel
 from .._core.geometry import Box
-from .._scene.cutouts import MOST_FRAMES, FrameSet
-from .._scene.model import SceneModel
-from .cells import Scratch, solve_cell
+from .._scene.covariance import SceneModel, least_eigenvalue
+from .._scene.cutouts import FrameSet
+from .._scene.equations import FREEDOM
+from .._scene.windows import WIDEST, nearest_steps
+from .cell_solver import CellSolver
 from .dealing import dealing_order
-from .shared_weights import Table, make_table, plan_cells
-from .stamps import MOST_SAMPLES, Lanes, solve_stamps
-from .tile import Image, Record, Sums, Tile
-from .tiling import Tiling
+from .stamps import BLUR_REACH, MOST_SAMPLES, SIDE
+from .tile import Image, Indices, Record, Tile
+from .tiling import REACH, Tiling
 
-# Weights are recorded for this many jobs at a time, at 4 kB each.
-_RECORDED_JOBS = 4096
+# The samples that each frame gives to a window of one frame, of two and so on. Few frames need a
+# wide window, and many could not afford one. Well-sampled frames have no aliases to cancel.
+_ALIASED_WINDOWS = np.array([52, 36, 28, 24, 24, 24, 24, 20, 20])
+_SMOOTH_WINDOWS = np.array([32, 24, 16, 16, 16, 16, 12, 12, 12])
+# The sigmas of the PSF, in pixels, up to which the first hold, and from which on the second do.
+_ALIASED, _SMOOTH = 0.6, 0.85
+# Skies that differ print a grid. This many times their variance takes it to 1% of the difference.
+_SKY_EMPHASIS = 100.0
 
 
 class TileImages(NamedTuple):
@@ -52,99 +58,92 @@ class Solver:
     model: SceneModel
     seconds: NDArray[np.float64]
     """Each frame's exposure."""
-    free_skies: bool
-    """Whether each frame's sky is an unknown of every window.
+    sky_scatter: float
+    """How much the frames' skies still differ, in their noise.
 
-    That keeps skies that were not matched from printing a grid. But what frames differ by on a
-    bright star is then taken for sky, and speckles its wings.
+    Each frame's sky is that uncertain in every window, which keeps it from printing a grid. But
+    what frames differ by on a bright star is then taken for sky, and speckles its wings.
     """
+
+    @cached_property
+    def windows(self) -> Indices:
+        """For `Tile.windows`."""
+        usual = np.average(least_eigenvalue(self.frames.blurs).mean(1), weights=self.frames.weights)
+        width = self.model.aimed_at((usual, 0, usual)).width / self.frames.pixel
+        part = np.clip((width - _ALIASED) / (_SMOOTH - _ALIASED), 0, 1)
+        return 4 * np.rint(((1 - part) * _ALIASED_WINDOWS + part * _SMOOTH_WINDOWS) / 4).astype(int)
 
 
 class TileSolver:
     """One tile, read. Its cells share weights where they can, and the rest is solved by stamps."""
 
     def __init__(self, solver: Solver, box: Box) -> None:
-        frames, self._tiling, self._model = solver.frames, solver.tiling, solver.model
-        self._box, self._frames = box, frames
-        self._narrow = self._model.correlation.kind == "matern" and not solver.free_skies
-        area = self._tiling.area(box)
-        self._cutouts = frames.read(area, dealing_order(frames, area))
-        own, (x, y) = self._cutouts.frame, self._tiling.points(box, area)
-        counting = (frames.weights[own], frames.pixel_sides[own] ** 2, solver.seconds[own])
-        solving = (self._tiling.stamp, self._model.damping, solver.free_skies)
-        self._tile = Tile(x, y, *solving, *counting)
-        self._stamps = Box.of([side // self._tiling.stamp for side in x.shape])
+        frames, tiling, model = solver.frames, solver.tiling, solver.model
+        self._box, self._frames, self._tiling = box, frames, tiling
+        # The widest window is that of the sharpest frame alone.
+        lacking = (model.target[0] + model.target[2]) / 2 - model.sharpest
+        radius = SIDE / 2 + BLUR_REACH * np.sqrt(max(lacking, 0)) / frames.pixel_sides.min()
+        widest = int(np.clip(np.pi * radius**2 + 4, solver.windows[0], WIDEST))
+        beyond = max(np.sqrt(widest / np.pi) + SIDE + 0.5 - REACH, 0) * tiling.pixel
+        area = tiling.area(box).grown(int(np.ceil(beyond)))
+        self.cutouts = cutouts = frames.read(area, dealing_order(frames, area))
+        own, (x, y) = cutouts.frame, tiling.points(box, area)
+        quality, factors = frames.read_quality(cutouts)
+        skies = _SKY_EMPHASIS * model.damping * solver.sky_scatter**2 * min(frames.depth, 4)
+        skies = float(min(skies, FREEDOM))
+        self._tile = Tile(
+            *(x, y, tiling.patch),
+            *(model.terms, np.array(model.target), model.damping * model.pixel**2, skies),
+            *(solver.windows, nearest_steps()),
+            *(frames.weights[own] * factors, frames.pixel_sides[own] ** 2, solver.seconds[own]),
+            *(self._blurs(x, y, area), quality),
+        )
+        # The variance of a mean of points needs each point's weights, which are cheaper by stamps.
+        may_share = tiling.split == 1
+        self._cells = CellSolver(cutouts, self._tile, model.width, widest, may_share=may_share)
 
     def images(self) -> TileImages:
-        sums, _ = self._solve(np.ones(self._stamps.shape, bool))
-        shares, split = self._shares(sums.depth), self._tiling.split
+        split = self._tiling.split
+        sums = self._cells.solve(Record.none())
+        shares = self._shares(sums.depth)
         for total, power in ((sums.value, 1), (sums.leakage, 1), (sums.variance, 2)):
             for _ in range(power):
                 total *= shares
-        depth, *images, exposure = (self._tiling.by_pixel(total, self._box) for total in sums)
-        found = TileImages(*images, exposure / np.float32(split**2))  # type: ignore[call-arg]
-        if split > 1 and self._frames.has_variance:
-            found.variance[...] = self._variance_of_means(shares)
+        depth, value, variance, leakage, exposure = (
+            self._tiling.by_pixel(total, self._box) for total in sums
+        )
+        if split > 1:
+            exposure /= split**2
+            if self._frames.has_variance:
+                variance = self._variance_of_means(shares)
         if (empty := depth == 0).any():
-            for image in images:
-                image[empty] = np.nan
-        return found
+            value[empty] = variance[empty] = leakage[empty] = np.nan
+        return TileImages(value, variance, leakage, exposure)
 
-    def input_weights(self, box: Box, factors: NDArray[Any]) -> InputWeights:
+    def input_weights(self, box: Box, factors: NDArray[np.floating]) -> InputWeights:
         """Return the weights in ``sum(factors * values)`` over a box within the tile."""
         whole = np.zeros(self._box.shape, np.float32)
         whole[box.within(self._box)] = factors
-        points, (ny, nx) = self._tiling.by_point(whole), self._stamps.shape
-        wanted: Any = points.reshape(ny, self._tile.stamp, nx, -1).any(axis=(1, 3))
-        sums, alone = self._solve(wanted)
-        points *= self._shares(sums.depth)
-        weights = np.ravel(self._stamp_weights(alone, points).sum(axis=0))
-        self._solve_cells(wanted & ~alone, sums, (points, weights))
+        points, side = self._tiling.by_point(whole), self._tile.patch
+        wanted = points.reshape(self._tile.x.shape) != 0
+        for axis, length in enumerate(wanted.shape):
+            wanted = np.logical_or.reduceat(wanted, np.arange(0, length, side), axis)
+        points *= self._shares(self._cells.solve(Record.none(), wanted.ravel()).depth)
+        record = self._record(wanted.ravel(), points, np.zeros(len(points), np.int32))
+        weights = np.bincount(record.sample, record.weight)
         samples = np.flatnonzero(weights)
-        frame, y, x = self._cutouts.pixels(samples)
-        sigma = np.sqrt(self._cutouts.variance[samples]) * np.float64(self._frames.unit)
+        frame, y, x = self.cutouts.pixels(samples)
+        sigma = np.sqrt(self.cutouts.variance[samples]) * np.float64(self._frames.unit)
         return InputWeights((frame << 44) + (y << 22) + x, weights[samples] * sigma)
 
-    def _solve(self, wanted: NDArray[np.bool_]) -> tuple[Sums, NDArray[np.bool_]]:
-        """Return the sums over some stamps, and which of those had to be solved one by one."""
-        totals = np.zeros((len(Sums._fields), *self._tile.x.shape), np.float32)
-        sums, side = Sums(*totals), self._tile.stamp
-        alone = self._solve_cells(wanted, sums, (Record.of().factors, np.empty(0)))
-        if alone.any() and len(self._cutouts.frame):
-            rows, columns = np.nonzero(alone)
-            if self._cells:
-                totals.reshape(len(totals), len(alone), side, -1, side)[:, rows, :, columns] = 0
-            stamps = np.flatnonzero(alone)
-            solve_stamps(self._cutouts, self._tile, stamps, self._lanes, sums, Record.of())
-        return sums, alone
-
-    def _solve_cells(self, wanted: Any, sums: Sums, transposed: Any) -> NDArray[np.bool_]:
-        """Add the wanted stamps that share weights to the sums, and return the others."""
-        alone = wanted.copy()
-        for box, groups in self._cells:
-            if wanted[box.slices].any():
-                alone[box.slices] = False
-                cell = tuple(self._tile.stamp * end for end in box)
-                for table in map(self._table, groups):
-                    scratch = Scratch.of(self._cutouts, table, math.prod(Box(*cell).shape))
-                    arguments: Any = (cell, table, scratch, (wanted, alone), sums, transposed)
-                    solve_cell(self._cutouts, self._tile, *arguments)
-        return alone
-
-    @cached_property
-    def _cells(self) -> list[tuple[Box, list[Any]]]:
-        # The variance of a mean of points needs each stamp's weights apart.
-        split = self._tiling.split > 1
-        return (
-            [] if split else list(plan_cells(self._cutouts, self._tile, self._stamps, self._narrow))
-        )
-
-    def _table(self, group: Any) -> Table:
-        return make_table(self._cutouts, self._tile, self._model.correlation, self._narrow, *group)
-
-    @cached_property
-    def _lanes(self) -> Lanes:
-        return Lanes.of(self._tile, self._model.correlation, self._tiling.radii(self._narrow))
+    def _blurs(self, x: Image, y: Image, area: Box) -> NDArray[np.float64]:
+        blurs = [self._frames.frames[n].blur for n in self.cutouts.frame]
+        if all(len(blur.terms) == 1 for blur in blurs):
+            return np.ascontiguousarray(self.cutouts.blur[:, None])
+        side = self._tiling.patch
+        at = np.ix_(*(np.minimum(np.arange(0, n, side) + side // 2, n - 1) for n in x.shape))
+        places = np.column_stack([x[at].ravel() + area.x0, y[at].ravel() + area.y0])
+        return np.array([blur.at(places) for blur in blurs])
 
     def _shares(self, depth: Image) -> Image:
         """Return what turns each point's sums into its part of its output pixel."""
@@ -154,24 +153,44 @@ class TileSolver:
             depth = depth * counts.astype(np.float32)
         return np.divide(1, depth, out=np.zeros_like(depth), where=covered)
 
-    def _stamp_weights(self, wanted: NDArray[np.bool_], factors: Image) -> Any:
-        """Return the samples' weights in a weighted sum over each stamp, as (stamps, samples)."""
-        shape, stamps = (wanted.size, len(self._cutouts.x)), np.flatnonzero(wanted)
-        groups = max(-(-len(self._cutouts.frame) // MOST_FRAMES), 1)
-        unused = Sums(*np.zeros((len(Sums._fields), *factors.shape), np.float32))
-        total, step = sparse.csr_array(shape), max(_RECORDED_JOBS // groups, 1)
-        for first in range(0, len(stamps), step):
-            chosen = stamps[first : first + step]
-            record = Record.of(factors, len(chosen) * groups * MOST_SAMPLES)
-            solve_stamps(self._cutouts, self._tile, chosen, self._lanes, unused, record)
-            stamp, sample, weight = (column[: record.filled[0]] for column in record[2:])
-            total += sparse.csr_array((weight, (stamp, sample)), shape)
-        return total
+    def _record(
+        self, patches: NDArray[np.bool_] | None, factors: Image, labels: NDArray[np.int32]
+    ) -> Record:
+        """Return the samples' weights in the sums over each label, with no room to spare."""
+        runs = np.count_nonzero(factors) // self._tiling.split + 64
+        runs *= -(-len(self.cutouts.frame) // 9)
+        samples = runs * min(MOST_SAMPLES, 20 * len(self.cutouts.frame) + 32)
+        while True:
+            record = Record.of(factors, labels, runs, samples)
+            self._cells.solve(record, patches)
+            runs, samples = record.filled.tolist()
+            if runs <= len(record.runs) and samples <= len(record.sample):
+                kept = record.runs[:runs], record.sample[:samples], record.weight[:samples]
+                return Record(factors, labels, record.filled, *kept)
 
-    def _variance_of_means(self, shares: Image) -> NDArray[np.float64]:
+    def _variance_of_means(self, shares: Image) -> Image:
         """Return the variances of output pixels that are means of correlated points."""
-        shape, side = self._box.shape, self._tile.stamp
-        pixel = self._tiling.by_point(np.arange(np.prod(shape)).reshape(shape))[::side, ::side]
-        adding = sparse.csr_array((np.ones(pixel.size), (pixel.ravel(), np.arange(pixel.size))))
-        weights = adding @ self._stamp_weights(np.ones(pixel.shape, bool), shares)
-        return np.reshape(weights.power(2) @ self._cutouts.variance, shape)
+        found = np.zeros(self._box.shape, np.float32)
+        labels = self._tiling.by_point(np.arange(found.size, dtype=np.int32).reshape(found.shape))
+        record, variance = self._record(None, shares, labels), self.cutouts.variance
+        order = np.argsort(record.runs[:, 0], kind="stable")
+        _variances_by_label(record, order, variance, np.zeros_like(variance), found.ravel())
+        return found
+
+
+@kernel
+def _variances_by_label(
+    record: Record, order: Indices, variance: Image, weights: Image, out: Image
+) -> None:
+    """``order`` brings each label's runs together, and ``weights`` is zeros for each sample."""
+    first = 0
+    for last in range(len(order)):
+        label, start, end = record.runs[order[last]]
+        for n in range(start, end):
+            weights[record.sample[n]] += record.weight[n]
+        if last + 1 == len(order) or record.runs[order[last + 1], 0] != label:
+            for run in order[first : last + 1]:
+                for sample in record.sample[record.runs[run, 1] : record.runs[run, 2]]:
+                    out[label] += weights[sample] ** 2 * variance[sample]
+                    weights[sample] = 0
+            first = last + 1

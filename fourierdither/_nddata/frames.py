@@ -272,7 +272,7 @@ def _pixel_size(reference: NDData, size: Any) -> list[int]:
     lengths = []
     for axis, side in zip((1, 0), sides * 2 if len(sides) == 1 else sides, strict=False):
         if isinstance(side, u.Quantity) and side.unit.is_equivalent(u.deg):
-            side = (side / _pixel_scale(reference, axis)).to_value(u.one)
+            side = (side / pixel_scale(reference, axis)).to_value(u.one)
         elif isinstance(side, u.Quantity) and side.unit == u.pix:
             side = side.value
         lengths.append(round(float(side)) if isinstance(side, Real) and math.isfinite(side) else 0)
@@ -284,7 +284,7 @@ def _pixel_size(reference: NDData, size: Any) -> list[int]:
     return lengths
 
 
-def _pixel_scale(reference: NDData, axis: int) -> u.Quantity:
+def pixel_scale(reference: NDData, axis: int) -> u.Quantity:
     """Return the side of a pixel along x (0) or y (1)."""
     wcs = _sky_wcs(reference)
     if isinstance(wcs, WCS):

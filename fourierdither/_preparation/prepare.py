@@ -17,6 +17,9 @@ from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
 from .._nddata.frames import requested_box, to_frames
+from .._scene.covariance import SceneModel
+from .._scene.cross_validation import fit_scene
+from .._scene.cutouts import FrameSet
 from .._stars.finder import StarFinder
 from .._stars.measuring import Stars, measure_stars
 from . import arguments, checks
@@ -84,6 +87,14 @@ class PreparedSet:
             if frame.profile is not None and frame.pixel_map is not None:
                 widths[n] = frame.profile.fwhm(frame.blur.at(frame.pixel_map(frame.box.centre)))
         return widths
+
+    @cached_property
+    def scene(self) -> SceneModel:
+        """The covariance of the frames' samples, aimed at their mean PSF."""
+        weights = self.weights if self.weights.ndim == 1 else np.diag(self.weights)
+        catalogue = self.stars.catalogue
+        frames = FrameSet.of(self.frames_in_use, weights[self.used])
+        return fit_scene(frames, catalogue.places[catalogue.is_star])
 
     def on_plane(self, box: Box | None) -> Box | None:
         """Return the part of the plane that holds some of the reference's pixels."""

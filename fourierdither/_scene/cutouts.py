@@ -19,6 +19,10 @@ from .._core.pixel_map import PixelMap
 # The cost of a solve grows with the cube of its frames, so more than this are taken in groups.
 # Nine is the largest of the standard dither patterns.
 MOST_FRAMES = 9
+# A weight that is too high by this factor costs about 1% of variance, and spares a correction.
+_EQUAL_VARIANCE = 1.3
+# A cutout's weight is at least its frame's over this, so that its few good pixels keep theirs.
+_NOISIEST_CUTOUT = 2.0
 
 
 class Cutouts(NamedTuple):
@@ -42,6 +46,8 @@ class Cutouts(NamedTuple):
     """For each cutout, the (y0, y1, x0, x1) of its pixels in the frame."""
     inverse: NDArray[np.float64]
     """For each cutout, the (2, 3) affine map from a position to roughly its (column, row)."""
+    blur: NDArray[np.float64]
+    """For each cutout, its frame's blur in the middle of the area."""
 
     def owners(self, samples: NDArray[Any]) -> NDArray[np.intp]:
         """Return the cutout that holds each sample."""
@@ -113,6 +119,29 @@ class FrameSet:
         return np.sqrt(np.abs(np.linalg.det([own.matrix for own in self.maps])))
 
     @cached_property
+    def areas(self) -> NDArray[np.float64]:
+        """The area of each frame on the plane."""
+        return self.pixel_sides**2 * [frame.data.size for frame in self.frames]
+
+    @cached_property
+    def blurs(self) -> NDArray[np.float64]:
+        """(frames, places, 3): each frame's blur on an even grid of places, from edge to edge."""
+        grid = np.indices((5, 5)).reshape(2, -1).T / 4
+        return np.array(
+            [
+                frame.blur.at(own(grid * frame.data.shape[::-1] - 0.5))
+                for frame, own in zip(self.frames, self.maps, strict=True)
+            ]
+        )
+
+    @cached_property
+    def pixel(self) -> float:
+        """The side of the pixels that carry most of the weight."""
+        order = np.argsort(self.pixel_sides)
+        weights = np.cumsum(self.weights[order])
+        return float(self.pixel_sides[order][np.searchsorted(weights, weights[-1] / 2)])
+
+    @cached_property
     def _order(self) -> NDArray[np.intp]:
         """The frames by their places, so that rounding does not depend on how they were listed."""
         return np.lexsort(np.round([own.shift for own in self.maps], 6).T)
@@ -148,6 +177,7 @@ class FrameSet:
             start,
             np.array(list(boxes.values()), np.int64).reshape(-1, 4),
             np.empty((len(boxes), 2, 3)),
+            np.array([self.frames[n].blur.at(area.centre) for n in boxes]).reshape(-1, 3),
         )
         for k, (n, box) in enumerate(boxes.items()):
             self._read_pixels(n, box, *(cutouts.image(values, k) for values in cutouts[2:5]))
@@ -158,6 +188,26 @@ class FrameSet:
             np.matmul(rows, columns[0], out=cutouts.image(x, k))
             np.matmul(rows, columns[1], out=cutouts.image(y, k))
         return cutouts
+
+    def read_quality(self, cutouts: Cutouts) -> tuple[NDArray[np.float32], NDArray[np.float64]]:
+        """Return each sample's weight over its cutout's, and each cutout's over its frame's.
+
+        They follow the sky's variance. A cutout has the weight of its quieter pixels.
+        """
+        quality, factors = (~cutouts.bad).astype(np.float32), np.ones(len(cutouts.frame))
+        for k, n in enumerate(cutouts.frame):
+            if self.frames[n].has_uniform_sky_variance:
+                continue
+            frame, own = replace(self.frames[n], fills=None), cutouts.image(quality, k)
+            variance = np.empty_like(own)
+            frame.read_sky_variance(Box(*cutouts.boxes[k]), variance, np.sqrt(frame.noise))
+            some = variance[::5, ::5][variance[::5, ::5] > 0]
+            quiet = np.partition(some, len(some) // 10)[len(some) // 10] if len(some) else 1
+            quiet = min(quiet, _NOISIEST_CUTOUT)
+            noisy = np.flatnonzero(variance > _EQUAL_VARIANCE * quiet)
+            own.flat[noisy] *= quiet / variance.flat[noisy]
+            factors[k] = 1 / quiet
+        return quality, factors
 
     def pixels_of(
         self, cutouts: Cutouts, chosen: NDArray[np.bool_]

@@ -1,24 +1,24 @@
-"""A row of single-precision numbers that compiled code treats as one.
-
-The systems to solve are many and small, too small for LAPACK to reach its speed. So `LANES` of them
-are solved together, one in each lane of the processor's vector registers. LLVM turns these
-operations into whichever vector instructions the machine has.
-"""
+"""The operations on lanes, which LLVM turns into whichever vector instructions there are."""
 
 from __future__ import annotations
 
 import operator
 from typing import Any
 
-from llvmlite import binding, ir
+import numpy as np
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+from ..._core.compiled import vector_lanes
+
+LANES = vector_lanes()
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 # Lets a product and a sum become one instruction.
 _FUSED = ("contract",)
+# 2^x from -1/2 to 1/2, through Chebyshev's nodes; the highest power first.
+_NODES = np.cos((np.arange(6) + 0.5) * np.pi / 6) / 2
+_POWER_SERIES = np.polyfit(_NODES, 2**_NODES, 5).astype(np.float32).tolist()
 
 
 class _Lanes(types.Type):
@@ -33,6 +33,10 @@ _lanes = _Lanes()
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+def _declared(builder: Any, kind: ir.FunctionType, name: str) -> ir.Function:
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
@@ -133,7 +137,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         address = builder.bitcast(_element(context, builder, array, *args), byte)
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        hint = _declared(builder, kind, "llvm.prefetch.p0")
         builder.call(hint, [address, word(0), word(3), word(1)])  # to read, to keep, as data
         return context.get_dummy_value()
 
@@ -146,7 +150,30 @@ def root(_: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f32"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return builder.call(_declared(builder, kind, name), args)
+
+    return _lanes(_lanes), emit
+
+
+@intrinsic
+def power_of_two(_: Any, value: Any) -> Any:
+    """Return 2 to the power of values that are not positive, to 2e-7; at least 2^-40."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(number: float) -> ir.Constant:
+            return _VECTOR([number] * LANES)
+
+        least, words = constant(-40.0), ir.VectorType(ir.IntType(32), LANES)
+        exponent = builder.select(builder.fcmp_ordered(">", args[0], least), args[0], least)
+        # Adding 1.5 * 2^23 rounds to a whole number, and leaves it in the lowest bits.
+        rounded = builder.fadd(exponent, constant(1.5 * 2**23))
+        rest = builder.fsub(exponent, builder.fsub(rounded, constant(1.5 * 2**23)))
+        power = constant(_POWER_SERIES[0])
+        for term in _POWER_SERIES[1:]:
+            power = builder.fmul(power, rest, flags=_FUSED)
+            power = builder.fadd(power, constant(term), flags=_FUSED)
+        whole = builder.shl(builder.bitcast(rounded, words), words([23] * LANES))
+        return builder.bitcast(builder.add(builder.bitcast(power, words), whole), _VECTOR)
 
     return _lanes(_lanes), emit
 

@@ -1,0 +1,142 @@
+"""How alike the samples of a field of stars are, given the frames' PSFs.
+
+With P the set's profile and S_a the blur of frame a (see `_core.profile`), two samples that lie d
+apart in frames a and b have the covariance
+
+    C_ab(d) = [(1 - m) P x P + m M] * G(S_a + S_b)
+
+where x is the cross-correlation. M is the Matern function of order 3/2. It has some power at every
+frequency, and stands for whatever the Gaussians of P miss; m is its share. The bracket is held as a
+sum of Gaussians, so that a blur only adds to their variances. See Rowe, Hirata and Rhodes 2011,
+ApJ 741, 46, and for M, Stein 1999, "Interpolation of Spatial Data".
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import leastsq
+
+from .._core.profile import Profile
+
+Array = NDArray[np.float64]
+Matrix = tuple[float, float, float]
+
+# The cost of a solve grows with the number of Gaussians. Four follow M's spectrum to 10%.
+TERMS = 4
+# M's length in pixels. With this one, weights ring on no camera.
+MATERN_LENGTH = 2.0
+# In cycles per pixel: from what a window can tell from a constant, to the finest that cameras pass.
+_FREQUENCIES = np.linspace(0.05, 1.5, 40)
+
+
+@dataclass(frozen=True)
+class SceneModel:
+    """One for a whole set. Lengths are on the plane, and a matrix is held as (xx, xy, yy)."""
+
+    profile: Profile | None = None
+    share: float = 1.0
+    """m; without a profile, M is all there is."""
+    damping: float = 3e-4
+    """kappa: the noise of a pixel's area over the scene's variance.
+
+    It bounds the weights, and stands for whatever else makes frames differ on a star.
+    """
+    target: Matrix = (0.0, 0.0, 0.0)
+    """The blur of the PSF that is aimed at. Under it, the scene's variance is 1."""
+    sharpest: float = 0.0
+    """No blur has a smaller eigenvalue. M is the scene as that blur sees it."""
+    pixel: float = 1.0
+    """The side of a typical pixel."""
+
+    def aimed_at(self, target: ArrayLike) -> SceneModel:
+        """Return the model for a mosaic whose PSF has this blur."""
+        xx, xy, yy = np.asarray(target, float).tolist()
+        sharpest = min(self.sharpest, float(least_eigenvalue((xx, xy, yy))))
+        return replace(self, target=(xx, xy, yy), sharpest=sharpest)
+
+    def covariance(self, dx: ArrayLike, dy: ArrayLike, blur: ArrayLike) -> Array:
+        """Return C at some offsets, where ``blur`` is the sum of the two samples' blurs."""
+        amplitudes, variances = self.terms.T.tolist()
+        return Profile(tuple(amplitudes), tuple(variances)).at(dx, dy, blur)
+
+    @cached_property
+    def terms(self) -> NDArray[np.float32]:
+        """The volume and the variance of each Gaussian, before the blurs are added."""
+        volumes, variances = _gaussians(self._spectrum(), self.damping / 10)
+        variances = variances * self.pixel**2 - 2 * self.sharpest
+        peak = Profile(tuple(volumes), tuple(variances)).at(0, 0, 2 * np.array(self.target))
+        return np.column_stack([volumes / peak, variances]).astype(np.float32)
+
+    @property
+    def star_factor(self) -> float:
+        """The error on a scene of stars over that on the model's scene, each over its scene's rms.
+
+        Undersampled stars have more of their variance in fine detail than M has.
+        """
+        return 2.0 if self.profile is None else 1.0
+
+    @cached_property
+    def width(self) -> float:
+        """The sigma of a Gaussian as wide as the target."""
+        return self._psf.fwhm(self.target) / float(np.sqrt(8 * np.log(2)))
+
+    def peak(self, blurs: ArrayLike) -> Array:
+        """Return the peak of the PSF under (..., 3) blurs."""
+        return self._psf.at(0, 0, blurs)
+
+    @property
+    def _psf(self) -> Profile:
+        """The profile, or for want of one a PSF as sharp as those of space cameras."""
+        return self.profile or Profile((1.0,), ((self.pixel / 2) ** 2 - self.sharpest,))
+
+    def _spectrum(self) -> Array:
+        """Return the power at `_FREQUENCIES` under the sharpest blur, for a variance of 1."""
+        waves = 2 * np.pi * _FREQUENCIES
+        matern = 2 * np.pi * MATERN_LENGTH**2 * (1 + (MATERN_LENGTH * waves) ** 2 / 3) ** -2.5
+        if self.profile is None:
+            return np.asarray(matern)
+        amplitudes = np.array(self.profile.amplitudes)
+        variances = (np.array(self.profile.variances) + self.sharpest) / self.pixel**2
+        star = np.exp(-np.outer(waves**2 / 2, variances)) @ amplitudes
+        power = amplitudes @ (1 / (2 * np.pi * (variances[:, None] + variances))) @ amplitudes
+        return np.asarray((1 - self.share) * star**2 / power + self.share * matern)
+
+
+def least_eigenvalue(blurs: ArrayLike) -> Array:
+    """Return the variance of (..., 3) blurs along their sharpest direction."""
+    xx, xy, yy = np.moveaxis(np.asarray(blurs, float), -1, 0)
+    return np.asarray((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy))
+
+
+def _gaussians(spectrum: Array, floor: float) -> tuple[Array, Array]:
+    """Return the volumes and variances of Gaussians whose spectra add up to this one.
+
+    The fit is to the logarithm, since it is the ratios of powers that set the weights. Powers under
+    the floor are lost in the damping. It starts from the tangents at a few frequencies.
+    """
+    squares = (2 * np.pi * _FREQUENCIES) ** 2 / 2
+    logarithm = np.log(spectrum + floor * 1e-6)
+    slopes = np.maximum(-np.gradient(logarithm, squares), 0.01)
+    reach = max(np.count_nonzero(spectrum > floor), TERMS)
+    at = (np.linspace(0, 0.9, TERMS) ** 1.3 * (reach - 1)).round().astype(int)
+    start = np.concatenate([logarithm[at] + slopes[at] * squares[at] - 0.5, np.log(slopes[at])])
+    wanted, prior = np.log(spectrum + floor), 0.03
+
+    def parts(values: Array) -> Array:
+        return np.asarray(np.exp(values[:TERMS] - np.outer(squares, np.exp(values[TERMS:]))))
+
+    def misfit(values: Array) -> Array:
+        return np.append(np.log(parts(values).sum(1) + floor) - wanted, prior * (values - start))
+
+    def jacobian(values: Array) -> Array:
+        shares = parts(values) / (parts(values).sum(1, keepdims=True) + floor)
+        stretches = -shares * np.outer(squares, np.exp(values[TERMS:]))
+        return np.vstack([np.hstack([shares, stretches]), prior * np.eye(2 * TERMS)])
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        best = np.exp(leastsq(misfit, start, Dfun=jacobian, factor=0.1, full_output=True)[0])
+    return best[:TERMS], best[TERMS:]
