@@ -58,9 +58,7 @@ def dominant(pointing: Pointing) -> Array:
 def wide_and_moving(fixed: Pointing, others: Sequence[Pointing]) -> Array:
     """Return the row of the strongest wide source, if it leaves its pixels in most frames."""
     rows = np.flatnonzero(_is_wide(fixed.sources[:_CANDIDATES]))[:1]
-    gaps = [fixed.sources.pixels[rows, None] - other.sources.pixels for other in others]
-    nearest = [np.linalg.norm(gap, axis=-1).min(axis=1, initial=np.inf) for gap in gaps]
-    return np.asarray(rows[np.median(nearest, axis=0) > fixed.tolerances[rows]])
+    return rows[[not _stays_put(fixed, row, others) for row in rows.tolist()]]
 
 
 def _shifts(
@@ -68,6 +66,11 @@ def _shifts(
 ) -> list[complex | None] | None:
     """Return the shift that one source gives each frame; nothing if its twins could be chance."""
     lookalikes = [_lookalikes(fixed, star, other) for other in others]
+    if _stays_put(fixed, star, others):
+        lookalikes = [
+            rows[~_defies_header(fixed, star, other)[rows]]
+            for rows, other in zip(lookalikes, others, strict=True)
+        ]
     # The rate of lookalikes comes from those beyond one in each frame, and a little for luck.
     spare = sum(max(len(rows) - 1, 0) for rows in [*lookalikes, _lookalikes(fixed, star, fixed)])
     few_hits = all(len(pointing.places) <= 1 for pointing in (fixed, *others))
@@ -110,12 +113,22 @@ def _lookalikes(fixed: Pointing, star: int, other: Pointing) -> Array:
     alike = (widths < _WIDTH_RANGE) & (seen.roundness > _ROUND * wanted.roundness)
     # The seeing may change much, and a galaxy may be found at another binning.
     alike |= _is_wide(wanted) & _is_wide(seen) & (widths < 4 * _WIDTH_RANGE)
-    if fixed.located and other.located:
-        # One that stays put on the detector, while the headers say that the sky moves, is no twin.
-        stepped = np.hypot(*(seen.pixels - wanted.pixels).T) * other.pixel_size
-        missed = np.abs(other.places - fixed.places[star])
-        alike &= (stepped > other.tolerances) | (missed < np.maximum(stepped, STILL))
     return np.flatnonzero(alike & (_flux_misfit(wanted, seen) < np.log(_FLUX_RANGE)))
+
+
+def _stays_put(fixed: Pointing, star: int, others: Sequence[Pointing]) -> bool:
+    """Whether most frames show a source on the same pixels, as they would a blemish."""
+    steps = [np.hypot(*(other.sources.pixels - fixed.sources.pixels[star]).T) for other in others]
+    count = sum(step.min(initial=np.inf) < STILL + 3 * fixed.errors[star] for step in steps)
+    return bool(2 * count > len(others))
+
+
+def _defies_header(fixed: Pointing, star: int, other: Pointing) -> Array:
+    """Return which sources keep a star's pixels, while the headers say that the sky has moved."""
+    stepped = np.hypot(*(other.sources.pixels - fixed.sources.pixels[star]).T) * other.pixel_size
+    missed = np.abs(other.places - fixed.places[star])
+    defies = (stepped <= other.tolerances) & (missed >= np.maximum(stepped, STILL))
+    return np.asarray(defies & fixed.located & other.located)
 
 
 def _flux_misfit(wanted: Sources, seen: Sources) -> Array:

@@ -71,6 +71,8 @@ class Pointing:
     pixel_size: float
     located: bool
     """Whether a header says where it points."""
+    noise: float
+    """Of its pixels, on the scale of the sources' strengths."""
 
     @property
     def centre(self) -> complex:
@@ -90,6 +92,11 @@ class Pointing:
         """How far each source may lie from another sighting of it."""
         broadness = np.maximum(self.sources.radius / (3 * USUAL_RADIUS), 1)
         return np.asarray(TOLERANCE * self.pixel_size * broadness)
+
+    @property
+    def errors(self) -> Array:
+        """Roughly those of the sources' positions: a peak's is half the noise over its height."""
+        return np.asarray(self.noise / (2 * self.sources.strength))
 
     def without(self, rows: Array) -> Pointing:
         kept = np.delete(np.arange(len(self.places)), rows)

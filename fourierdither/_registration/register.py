@@ -93,7 +93,7 @@ def register(
     for n in numbers:
         members.setdefault(guesses[n].pointing, []).append(n)
     pointings = [
-        _pointing(own, guesses, sources, area if reference in own else None)
+        _pointing(own, guesses, sources, noises[own[0]], area if reference in own else None)
         for own in members.values()
     ]
     network = connect(pointings, runner, target_first=area is not None)
@@ -139,7 +139,11 @@ def _moves(problem: Problem, solution: Solution) -> Array:
 
 
 def _pointing(
-    frames: list[int], guesses: dict[int, Guess], sources: dict[int, Sources], area: Box | None
+    frames: list[int],
+    guesses: dict[int, Guess],
+    sources: dict[int, Sources],
+    noise: float,
+    area: Box | None,
 ) -> Pointing:
     joined = Sources.joined([sources[n] for n in frames])
     owners = np.concatenate([np.full(len(sources[n]), n) for n in frames])
@@ -160,6 +164,7 @@ def _pointing(
         complex(*high),
         float(np.sqrt(abs(np.linalg.det(first.pixel_map.matrix)))),
         first.located,
+        noise,
     )
 
 

@@ -165,3 +165,14 @@ def test_a_cloudy_frame_is_left_out_or_keeps_its_wcs():
         frames[n].wcs = cameras[n].wcs()
     with pytest.warns(FourierDitherWarning, match="offsets of frame 2, so those of the WCS"):
         assert misses(placed(frames), cameras).max() < 0.01
+
+
+@pytest.mark.parametrize("count", [2, 5])
+@pytest.mark.parametrize("step", [(1, 0), (0.4, -0.5), (-0.8, 0.8)])
+def test_a_lone_target_a_pixel_from_where_the_headers_put_it(count, step):
+    stated = np.vstack([(0, 0), (0, 0), BOX[1:]])[:count]
+    true = stated + np.outer(np.arange(count) == 1, step)
+    frames = observe(sample(gaussians(30.2, 33.4, 4e4, 0.9), true, 64), np.random.default_rng(0))
+    for frame, offset in zip(frames, stated, strict=True):
+        frame.wcs = Camera(64, offset).wcs()
+    assert worst(placed(frames), true) < 0.05
