@@ -1,7 +1,8 @@
 """Combine any frames into a mosaic: one or many, with any steps, rolls, chips and distortion.
 
 Outliers such as cosmic rays are rejected first. All chips go into one file, which has maps of
-EXPOSURE and LEAKAGE as extensions. Raw colour frames give NAME_r.fits, NAME_g.fits and NAME_b.fits.
+EXPOSURE and LEAKAGE as extensions. Several filters are aligned together and put on one grid, as
+NAME_<filter>.fits. Raw colour frames give NAME_r.fits, NAME_g.fits and NAME_b.fits.
 """
 
 from __future__ import annotations
@@ -27,6 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Make the mosaic, or one of each colour."""
+    """Make the mosaic, or one of each filter and colour."""
     with cluster.sharing_work(args.scheduler):
         return outputs.write_all(MosaicMaker(args))

@@ -1,73 +1,139 @@
-"""From files to a written mosaic."""
+"""From files to a written mosaic, or to one of each filter and colour."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import flags
-from .parts import Part, colors
+from . import flags, messages
+from .parts import Part, filters
 from .result import Cards, Result, reject_outliers
 
 if TYPE_CHECKING:
     from astropy.nddata import CCDData
 
     from .._combiners.mosaic import MosaicCombiner
-    from .._nddata.grid import Grid
+    from .._combiners.siblings import Sibling
 
 # A frame with its errors and mask takes up to about this many times its compressed size.
 _UNPACKING = 8
 
 
 @dataclass
+class _Member:
+    """A part's combiner, or else why it has none, and the warnings that it has drawn so far."""
+
+    combiner: MosaicCombiner | None = None
+    error: Exception | None = None
+    warnings: list[Warning | str] = field(default_factory=list)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Keep warnings and a refusal for later, so that they are said under this part's name."""
+        with warnings.catch_warnings(record=True) as caught:
+            try:
+                yield
+            except messages.REFUSALS as error:
+                self.combiner, self.error = None, error
+            finally:
+                self.warnings += [one.message for one in caught]
+
+    def finished(self) -> MosaicCombiner:
+        """Issue what was kept, and return the combiner."""
+        for warning in self.warnings:
+            warnings.warn(warning, stacklevel=1)
+        if self.error is not None:
+            raise self.error
+        assert self.combiner is not None
+        return self.combiner
+
+
+@dataclass
 class MosaicMaker:
-    """Makes the mosaic of ``args.files``, or one of each colour on the grid of the green one."""
+    """Makes the mosaic of ``args.files``, or one of each filter and colour, all on one grid."""
 
     args: argparse.Namespace
     progress: bool = True
     cards: Cards = field(default_factory=dict)
     """More cards for the header."""
-    _grid: Grid | None = field(default=None, init=False)
+    _parts: list[Part] = field(default_factory=list, init=False)
+    _members: dict[Part, _Member] = field(default_factory=dict, init=False)
 
     def parts(self) -> list[Part]:
         """Return what to make an image of."""
         if self.args.like and self.args.subsample != flags.SUBSAMPLE:
             raise ValueError("--like sets the size of the pixels, so leave out --subsample.")
-        return colors(self.args)
+        self._parts = filters(self.args)
+        return self._parts
 
     def write(self, part: Part, path: Path) -> Result:
         """Read the frames, combine them, and write the mosaic with its maps."""
         from .._combiners.mosaic_file import write_mosaic
 
         args = self.args
-        combiner = self._combiner(part)
-        reject_outliers(combiner, args)
+        self._members = self._members or self._prepare_all()
+        combiner = self._members.pop(part).finished()
         keywords = {name: getattr(args, name) for name in ("conserve_flux", "dtype", "overwrite")}
         image, masked, leakage = write_mosaic(combiner, path, self.cards, **keywords)
         return Result(path, image, combiner, masked, leakage)
 
-    def _combiner(self, part: Part) -> MosaicCombiner:
+    def _prepare_all(self) -> dict[Part, _Member]:
+        """Align every part to the first that can be made, and give all of them its grid."""
+        from .._combiners.mosaic import as_sibling, put_on_grid
+
+        members, siblings = {part: _Member() for part in self._parts}, {}
+        for part, member in members.items():
+            with member.working():
+                member.combiner = self._combiner(part, next(iter(siblings.items()), None))
+                siblings[part] = as_sibling(member.combiner)
+        if not siblings:
+            return members
+        lead, first = next(iter(siblings.items()))
+        # The colours of one set of exposures cover the same field.
+        others = [one for part, one in siblings.items() if part.files != lead.files]
+        is_chosen = self.args.like or self.args.size is not None
+        grid = (
+            first.grid_with(others, self.args.subsample) if others and not is_chosen else first.grid
+        )
+        for part, sibling in siblings.items():
+            member = members[part]
+            with member.working():
+                assert member.combiner is not None
+                put_on_grid(member.combiner, first.grid_for(sibling, grid))
+                reject_outliers(member.combiner, self.args)
+        return members
+
+    def _combiner(self, part: Part, first: tuple[Part, Sibling] | None) -> MosaicCombiner:
+        """Return a part's combiner, aligned to the ``first`` unless it is that itself."""
         from .._combiners.mosaic import MosaicCombiner
         from .._io.formats.grids import read_grid
+        from .._preparation.anchors import Anchors
 
-        args = self.args
+        args = argparse.Namespace(
+            **vars(self.args) | {"files": list(part.files or self.args.files)}
+        )
         wcs, shape = read_grid(args.like) if args.like else (None, None)
+        lazy = reads_in_parts(self.args)
         frames = flags.load_frames(
-            args, lazy=reads_in_parts(args), hdu=part.hdu, color=part.color, progress=self.progress
+            args, lazy=lazy, hdu=part.hdu, color=part.color, progress=self.progress
         )
         keywords = flags.combiner_keywords(args, frames)
         if part.color:
             keywords |= for_color(keywords, frames)
-        combiner = MosaicCombiner(frames, **keywords, wcs=wcs, shape=shape, progress=self.progress)
-        if part.color in (None, "g"):
-            self._grid = combiner._grid
+        if first is None:
+            keywords["align_to"] = Anchors(args.align_to, like=args.like)
         else:
-            # A batch that resumes has not made the green image in this run.
-            combiner._use_grid(self._grid or self._combiner(replace(part, color="g"))._grid)
-        return combiner
+            is_other_filter = part.files != first[0].files
+            if is_other_filter:  # the part that was chosen is in the first's pixels
+                keywords |= {"position": None, "size": None}
+            if args.align_to or (is_other_filter and args.offsets != "wcs"):
+                keywords["align_to"] = Anchors(args.align_to, sibling=first[1].stars(first[0].tag))
+        return MosaicCombiner(frames, **keywords, wcs=wcs, shape=shape, progress=self.progress)
 
 
 def reads_in_parts(args: argparse.Namespace) -> bool:

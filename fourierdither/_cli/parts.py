@@ -1,16 +1,17 @@
-"""The parts of a set of files that each give an image of their own: chips, or colours."""
+"""The parts of a set of files that each give an image of their own: chips, filters or colours."""
 
 from __future__ import annotations
 
 import argparse
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from . import flags, messages
 
 _SUFFIX = re.compile(r"(\.[A-Za-z]+)?(\.(gz|bz2|fz))?$", re.IGNORECASE)
+_NOT_IN_FILE_NAME = re.compile(r'[\s/\\:*?"<>|]+')
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,14 @@ class Part:
     hdu: int | str | tuple[str, int] | None
     tag: str = ""
     color: str | None = None
+    files: tuple[Path, ...] | None = None
+    """Those of one filter; None for all."""
 
     def path(self, path: Path) -> Path:
         """Return this part's own version of an output's name."""
         if not self.tag:
             return path
-        return path.with_name(_SUFFIX.sub(rf"_{self.tag}\g<0>", path.name, count=1))
+        return path.with_name(_SUFFIX.sub(lambda end: f"_{self.tag}{end[0]}", path.name, count=1))
 
 
 def chips(args: argparse.Namespace) -> list[Part]:
@@ -61,6 +64,31 @@ def colors(args: argparse.Namespace) -> list[Part]:
     hdu = "all" if args.hdu is None else args.hdu
     # Green has twice the samples, so it goes first and sets the grid.
     return [Part(hdu, color, color) for color in "grb"] if has_colors(args.files) else [Part(hdu)]
+
+
+def filters(args: argparse.Namespace) -> list[Part]:
+    """Return the parts for mosaics: the `colors` of each filter, unless filters may be mixed."""
+    from .._io.filters import by_filter
+
+    groups = {} if args.allow_mixed else by_filter(args.files)
+    if not groups:
+        return colors(args)
+    for name in ("weights", "scaling", "background"):
+        if isinstance(getattr(args, name), list):
+            raise ValueError(
+                f"--{name} lists the frames of one filter, and there are {len(groups)} filters. "
+                "Combine each on its own, with --like and --align-to."
+            )
+    parts: list[Part] = []
+    for name, files in groups.items():
+        own = _NOT_IN_FILE_NAME.sub("_", name)
+        for part in colors(argparse.Namespace(**vars(args) | {"files": files})):
+            tag = f"{own}_{part.tag}" if part.tag else own
+            # Some file systems do not tell r from R.
+            if any(tag.lower() == other.tag.lower() for other in parts):
+                tag += f"_{len(parts) + 1}"
+            parts.append(replace(part, tag=tag, files=tuple(files)))
+    return parts
 
 
 def for_each(parts: Sequence[Part], work: Callable[[Part], None], args: argparse.Namespace) -> int:

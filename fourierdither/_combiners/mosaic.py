@@ -34,6 +34,7 @@ from . import footprints
 from .apertures import read_apertures
 from .base import Combiner
 from .coverage import warn_if_mostly_masked
+from .siblings import Sibling
 from .source_table import ResultGrid
 from .target_psf import read_target
 
@@ -160,7 +161,7 @@ class MosaicCombiner(Combiner):
         self._prepared.warn_of_oddities(any_chip=True)
 
     def _use_grid(self, grid: Grid) -> None:
-        """Set the output grid, which may be that of another colour of the same exposures."""
+        """Set the output grid, which may be that of another filter or colour."""
         plane = self._prepared.placement.plane
         mapping = grid.pixel_map(self._images[self._reference], plane, self._set.union)
         self._grid, self._tiling = grid, Tiling.of(self._set, mapping, grid.shape)
@@ -311,7 +312,7 @@ class MosaicCombiner(Combiner):
             inputs=self._inputs(),
             method="mosaic",
             subsample=(factor, factor),
-            origin=grid.first_pixel(anchor) if grid.wcs is None else None,
+            origin=grid.first_pixel(anchor) if grid.wcs is None and not grid.borrowed else None,
             flux_divided=keeps_sums(anchor.unit, conserve_flux),
             wcs=None if grid.wcs is None else grid.wcs.deepcopy(),
             cards=(
@@ -321,3 +322,16 @@ class MosaicCombiner(Combiner):
                 ("FDKAPPA", model.damping, "its noise over the scene's variance"),
             ),
         )
+
+
+def as_sibling(combiner: MosaicCombiner) -> Sibling:
+    """Return what the mosaics of other filters need to know of this one."""
+    prepared = combiner._prepared
+    outline = footprints.outline(combiner._set, prepared.frames[prepared.reference], prepared.box)
+    return Sibling(prepared, combiner._grid, outline)
+
+
+def put_on_grid(combiner: MosaicCombiner, grid: Grid) -> None:
+    """Give a mosaic the grid that it shares with other filters, before it has done any work."""
+    if grid is not combiner._grid:
+        combiner._use_grid(grid)

@@ -72,6 +72,8 @@ class Sibling:
         own, theirs = self.prepared.placement, other.prepared.placement
         if own.plane is not None and theirs.plane is not None:
             vectors, axes = theirs.plane.directions(other.outline), Axes(own.plane.standard)
-            return own.plane.project(Axes(theirs.plane.standard).converted(vectors, axes, "a filter"))
+            return own.plane.project(
+                Axes(theirs.plane.standard).converted(vectors, axes, "a filter")
+            )
         tie = theirs.tie
         return other.outline if tie is None else other.outline @ tie.matrix.T + tie.offset

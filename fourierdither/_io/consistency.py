@@ -50,6 +50,12 @@ def setup_difference(
     return None
 
 
+def filter_cards(meta: Mapping[Any, Any]) -> dict[str, str]:
+    """Return the cards that name a frame's filter."""
+    values = {key: _setting(meta, key) for key in _SETUP["filters"]}
+    return {key: str(value) for key, value in values.items() if value is not None}
+
+
 def _setting(meta: Mapping[Any, Any], key: str) -> Any:
     value = header_value(meta, key, "")
     value = value.strip() if isinstance(value, str) else value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
 from astropy.io import fits
@@ -12,7 +13,7 @@ from .._core.silence import silenced
 from .consistency import filter_cards
 from .file_frames import frames_of
 from .formats.asdf_files import is_asdf
-from .formats.fitsfile import open_fits
+from .formats.fitsfile import PARSING
 from .request import Request
 
 
@@ -54,9 +55,10 @@ def _first_cards(path: Path) -> dict[str, str]:
         frames = frames_of(path, Request("all", ""), skip_stray=True)
         return {} if isinstance(frames, str) else filter_cards(frames[0].header)
     try:
-        with open_fits(path) as hdus:
-            return next(filter(None, (filter_cards(hdu.header) for hdu in hdus[:2])), {})
-    except (OSError, ValueError, fits.VerifyError):  # reading it as a frame says what is wrong
+        # Unlike `open_fits`, this reads no further than it is asked to.
+        with PARSING, fits.open(path, ignore_missing_end=True) as hdus:
+            return next(filter(None, (filter_cards(hdu.header) for hdu in islice(hdus, 2))), {})
+    except Exception:  # astropy raises many kinds, and reading it as a frame says what is wrong
         return {}
 
 

@@ -52,6 +52,8 @@ class Grid:
     """Without a WCS, the raw (x, y) on which the first pixel is centred,"""
     subsample: float = 1.0
     """and the pixels to each raw one."""
+    borrowed: PixelMap | None = None
+    """Its map to the plane, if it has no WCS and lies on the pixels of another filter's frame."""
 
     def pixel_map(self, reference: NDData, plane: Plane | None, covered: Box) -> PixelMap:
         """Return the map from the grid's pixels to the plane.
@@ -66,6 +68,10 @@ class Grid:
             if box.empty:
                 raise no_frame_on_grid()
             return _followed(self.wcs, box, plane)
+        return self.borrowed or self.on_pixels(reference)
+
+    def on_pixels(self, reference: NDData) -> PixelMap:
+        """Return the map from a grid that has no WCS to the reference's pixels."""
         step = raw_sampling(reference.meta).step
         return PixelMap(np.eye(2) / (self.subsample * step), np.array(self.first_pixel(reference)))
 
@@ -80,6 +86,8 @@ class Grid:
 
         That is one value, or values on a few even nodes with the grid's centre in their middle.
         """
+        if self.borrowed is not None:
+            return np.full((1, 1), abs(np.linalg.det(self.borrowed.matrix)))
         if self.wcs is None:
             return np.full((1, 1), (self.subsample * raw_sampling(reference.meta).step) ** -2.0)
         areas = self._true_areas / nominal_pixel_area(reference)

@@ -176,8 +176,10 @@ class Aligner:
     def _untied(self, request: PlacingRequest) -> Remark:
         """Return the warning for a filter that shares no stars with the first."""
         facts = "too few stars are shared with the first filter to align the two"
-        if not isinstance(self._sibling, SkyStars) or self._stated_plane(request) is None:
+        if not isinstance(self._sibling, SkyStars):
             return f"{facts}, so their reference frames are taken to point alike.", Rank.DOUBT
+        if self._stated_plane(request) is None:
+            raise RegistrationError(f"{facts}, and this one has no WCS. Combine it on its own.")
         return f"{facts}, so they agree only as well as their headers do.", Rank.DOUBT
 
     def _compare(

@@ -49,6 +49,7 @@ class PlacingRequest:
     translations: Translations | None = None
     stars: ReferenceStars | None = None
     """What to tie the frames to, if anything."""
+    measure_only: bool = False
 
 
 @dataclass(frozen=True)
