@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from ._analysis import drawing, stretches
 from ._analysis.planes import Planes
 from ._combiners import views
+from ._combiners.base import Workings
 from ._combiners.mosaic import MosaicCombiner
 
 if TYPE_CHECKING:
@@ -197,8 +198,8 @@ def plot_frame_spectrum(combiner: FourierCombiner, ax: Axes | None = None) -> Ax
     `~matplotlib.axes.Axes`
     """
     ax = _axes(ax)
-    subsample = combiner.pattern.subsample
-    power = np.tile(drawing.central_power(combiner._reference_cutout(), (1, 1)), subsample)
+    subsample, frame = combiner.pattern.subsample, Workings.of(combiner).reference_cutout()
+    power = np.tile(drawing.central_power(frame, (1, 1)), subsample)
     drawing.draw_power(ax, power, subsample, satellites=True)
     ax.set_title("Power of one frame; satellites circled", pad=10)
     return ax

@@ -73,14 +73,14 @@ class MosaicMaker:
 
     def write(self, part: Part, path: Path) -> Result:
         """Read the frames, combine them, and write the mosaic with its maps."""
-        from .._combiners.mosaic_file import write_mosaic
+        from .._combiners.mosaic import write_mosaic
 
         args = self.args
         self._members = self._members or self._prepare_all()
         combiner = self._members.pop(part).finished()
         keywords = {name: getattr(args, name) for name in ("conserve_flux", "dtype", "overwrite")}
-        image, masked, leakage = write_mosaic(combiner, path, self.cards, **keywords)
-        return Result(path, image, combiner, masked, leakage)
+        written = write_mosaic(combiner, path, self.cards, **keywords)
+        return Result(path, written.stand_in, combiner, written.masked, written.median_leakage)
 
     def _prepare_all(self) -> dict[Part, _Member]:
         """Align every part to the first that can be made, and give all of them its grid."""

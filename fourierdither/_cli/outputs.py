@@ -75,14 +75,15 @@ def _write_part(maker: Maker, part: parts.Part) -> None:
 
 
 def _save_outliers(result: Result, path: Path, overwrite: bool) -> None:
+    from .._combiners.base import Workings
     from .._io.output.masks import write_masks
 
-    write_masks(result.combiner._images, result.combiner.outliers, path, overwrite=overwrite)
+    images = Workings.of(result.combiner).prepared.images
+    write_masks(images, result.combiner.outliers, path, overwrite=overwrite)
 
 
 def _plot(result: Result, path: Path, overwrite: bool) -> None:
-    from .._combiners.mosaic import MosaicCombiner
-    from .._combiners.mosaic_file import read_mosaic
+    from .._combiners.mosaic import MosaicCombiner, read_mosaic
     from ..plotting import plot_summary
 
     combiner, image = result.combiner, result.image

@@ -36,7 +36,7 @@ class SuperimageMaker:
 
         combiner, image = combine(self.args, part, progress=self.progress)
         image.meta.update(self.cards)
-        image = write(image, path, self.args, self.progress)
+        image = write(combiner, image, path, self.args, self.progress)
         masked = 0 if image.mask is None else int(np.count_nonzero(image.mask))
         return Result(path, image, combiner, masked)
 
@@ -55,15 +55,23 @@ def combine(
     return combiner, image
 
 
-def write(image: CCDData, path: Path, args: argparse.Namespace, progress: bool) -> CCDData:
-    """Write a superimage, rectified if asked, and return what was written."""
-    from .._io.output.writing import write_superimage
+def write(
+    combiner: FourierCombiner, image: CCDData, path: Path, args: argparse.Namespace, progress: bool
+) -> CCDData:
+    """Write a superimage with its maps, rectified if asked, and return what was written."""
+    from .._combiners.fourier import measure_superimage
+    from .._core.parallel import Runner, worker_count
+    from .._io.output.writing import write_result
 
     refuse_empty(image, path)
+    measures = measure_superimage(combiner, image, args.method, args.conserve_flux)
     if args.rectify:
         from .._analysis.rectify import rectify
 
-        image = rectify(image, workers=args.workers, progress=progress)
+        before, image = image, rectify(image, workers=args.workers, progress=progress)
         refuse_empty(image, path)
-    write_superimage(image, path, overwrite=args.overwrite)
+        measures = measures.rectified(before, image)
+    image.meta.update(measures.cards)
+    maps = measures.maker.whole(image.mask, None, Runner(worker_count(args.workers), progress))
+    write_result(image, {}, measures.products(maps), path, overwrite=args.overwrite)
     return image

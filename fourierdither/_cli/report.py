@@ -21,6 +21,8 @@ def lines(result: Result) -> Iterator[str]:
     if (step := result.image.meta.get("FDSTEP", 1)) > 1:
         yield f"dx and dy count the pixels of one colour, which are {step} raw pixels apart."
     yield from _totals(result)
+    if result.image.uncertainty is None:
+        yield "The frames state no errors: there is no UNCERT, and WHT is from measured noise."
     ny, nx = result.image.shape
     unit = f", in {result.image.unit}" if str(result.image.unit) else ""
     yield f"Wrote {result.path}: {nx} x {ny} pixels{unit}."
@@ -64,10 +66,12 @@ def _frame_table(summary: QTable, result: Result) -> Iterator[str]:
 
 def _chi_squares(summary: QTable, result: Result) -> list[float]:
     """Without errors, or frames to spare, the search for outliers can still compare the frames."""
-    combiner = result.combiner
+    from .._combiners.base import Workings
+
     if result.rejected is None or not all(map(math.isnan, summary["chi2"])):
         return list(summary["chi2"])
-    return combiner._prepared.by_input(combiner._cleaner.chi_squares(), math.nan)
+    workings = Workings.of(result.combiner)
+    return workings.prepared.by_input(workings.chi_squares(), math.nan)
 
 
 def is_mosaic(result: Result) -> bool:

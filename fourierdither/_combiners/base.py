@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -10,7 +11,8 @@ import numpy as np
 from astropy.nddata import CCDData
 from numpy.typing import NDArray
 
-from .._core.frame import Planes
+from .._core.frame import Frame, Planes
+from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
 from .._nddata.frames import like
 from .._nddata.headers import frame_name
@@ -19,6 +21,13 @@ from .._nddata.superimage import Inputs
 from .._outliers.sources import list_sources
 from .._preparation import arguments
 from .._preparation.prepare import PreparedSet
+from .._products.coverage import Coverage
+from .._products.flags import Discs
+from .._products.gain import effective_gain
+from .._products.layers import Layers, read_layers
+from .._products.maps import MapMaker
+from .._products.noise import typical_places
+from .measures import changing_sources
 from .source_table import ResultGrid, source_table
 
 if TYPE_CHECKING:
@@ -123,6 +132,38 @@ class Combiner:
     def _result_grid(self) -> ResultGrid:
         raise NotImplementedError
 
+    def _coverage(self) -> Coverage:
+        raise NotImplementedError
+
+    def _region(self) -> Box | None:
+        """Return the reference's pixels that the result covers, if it is on their grid."""
+        return None
+
+    def _layers(self, layers: Iterable[Any]) -> Layers:
+        frames = self._prepared.by_input(self._cleaner.cleaned().frames)
+        return read_layers(layers, frames, self._images[self._reference].unit)
+
+    def _changing(self, sources: QTable) -> Discs:
+        return changing_sources(sources, self._prepared.fwhm, 1 / self._coverage().spacing)
+
+    def _flag_map(
+        self, mask: NDArray[np.bool_], leakage: NDArray[np.float32] | None
+    ) -> NDArray[np.uint8]:
+        maker = MapMaker(self._coverage(), np.ones((1, 1)), self._changing(self.sources))
+        return maker.whole(mask, leakage, self._runner).flags
+
+    def _effective_gain(self, factor: float) -> float | None:
+        """Return it at a typical place, for a result whose values were multiplied by a factor."""
+        coverage = self._coverage()
+        if not len(places := typical_places(coverage)):
+            return None
+        frames, images = coverage.frames, [self._images[n] for n in self._used]
+        areas = (frames.pixel_sides / coverage.spacing) ** 2
+        multipliers = factor * areas * [frame.scale for frame in frames.frames]
+        return effective_gain(
+            images, frames.frames, coverage.weights_at(places[:1])[0], multipliers
+        )
+
     def _as_variance(self, values: Any) -> u.Quantity:
         return values * u.Unit(self._images[0].unit or "") ** 2
 
@@ -154,3 +195,32 @@ class Combiner:
             outlier_threshold=cleaner.threshold,
             alignment=self._prepared.alignment.cards() if self._prepared.alignment else (),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Workings:
+    """What the commands and the plots need to know of a combiner, beyond its public interface."""
+
+    prepared: PreparedSet
+    coverage: Coverage
+    region: Box | None
+    """The reference's pixels under a superimage."""
+    chi_squares: Callable[[], list[float]]
+    """Gives those of the frames in use, by their measured noise if they state none."""
+
+    @classmethod
+    def of(cls, combiner: Combiner) -> Workings:
+        cleaner = combiner._cleaner
+        return cls(
+            combiner._prepared, combiner._coverage(), combiner._region(), cleaner.chi_squares
+        )
+
+    @property
+    def reference(self) -> Frame:
+        return self.prepared.frames[self.prepared.reference]
+
+    def reference_cutout(self) -> NDArray[np.float64]:
+        """Return the reference frame over the region, with NaN where it is bad."""
+        frame = self.reference
+        region = self.region or frame.box
+        return np.where(frame.read_bad(region), np.nan, frame.data[region.slices])

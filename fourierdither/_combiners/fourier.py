@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Literal, cast
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, NDData
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from .._core.geometry import Box
 from .._core.memory import check_memory
 from .._core.parallel import Runner, serial_blas
+from .._core.pixel_map import PixelMap, nodes
 from .._elimination.methods import Elimination
 from .._elimination.pattern import DitherPattern, select_weights
 from .._elimination.phases import subsample_pair
 from .._elimination.residuals import frame_residual, reduced_chi_square
 from .._elimination.stack import Stack
-from .._elimination.tiles import Tile, plan_tiles
+from .._elimination.tiles import PatternTile, plan_tiles
 from .._nddata.exposures import raw_sampling
 from .._nddata.frames import like
 from .._nddata.superimage import Recipe, build_superimage, flux_factor, keeps_sums
@@ -27,10 +30,16 @@ from .._outliers.fills import REACH, StackCleaner
 from .._preparation import arguments, checks
 from .._preparation.placing import Translations, common_region
 from .._preparation.prepare import Settings, prepare
+from .._products.coverage import Coverage
+from .._products.flags import Discs
+from .._products.layers import with_sky_variance
+from .._products.maps import NoiseModel
 from .._registration.convention import check_convention
+from .._scene.cutouts import FrameSet
 from .apertures import read_apertures
 from .base import Combiner
-from .coverage import warn_of_distortion, warn_of_lost_parts
+from .masking import warn_of_distortion, warn_of_lost_parts
+from .measures import Measures
 from .source_table import ResultGrid
 from .star_checks import check_stars
 
@@ -204,7 +213,7 @@ class FourierCombiner(Combiner):
         plan = self._elimination(method)
         warn_of_distortion(plan)
         planes = plan.run(self._runner, kind, factor)
-        warn_of_lost_parts(self, plan, planes.mask)
+        warn_of_lost_parts(self._coverage(), plan, planes.mask)
         checks.check_variation(plan)
         noise = self._prepared.by_input(
             [np.sqrt(frame.noise_variance) for frame in stack.frames], 0.0
@@ -218,9 +227,71 @@ class FourierCombiner(Combiner):
             eta_f=self._pattern.eta_f(noise) if stack.has_variance else None,
             noise_amplification=self._pattern.noise_amplification,
             condition_number=self._pattern.condition_number,
+            effective_gain=self._effective_gain(factor),
             cards=check_stars(planes, plan.stack, factor),
         )
         return build_superimage(planes, self._images, recipe)
+
+    @serial_blas()
+    def apply(
+        self,
+        layers: Iterable[ArrayLike | NDData | None],
+        *,
+        method: Literal["local", "global"] = "local",
+        conserve_flux: bool | None = None,
+    ) -> NDArray[np.floating]:
+        """Send other images through the very weights of the superimage.
+
+        They get the frames' places, scales, masks, outliers and fills. No sky is subtracted and
+        nothing is fitted, so this is linear: use it for artificial stars, model PSFs and noise.
+
+        Parameters
+        ----------
+        layers : iterable of array-like
+            An image for each input frame, in that frame's shape and unit. Values at its bad pixels
+            have no effect. None will do for a frame that was left out.
+        method, conserve_flux
+            As given to `combine`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            In the result's shape; the result's mask holds for it too.
+        """
+        given, plan = self._layers(layers), self._elimination(method)
+        check_memory(plan.stack.output_shape, 2 * given.dtype.itemsize + 1)
+        plan = replace(plan, stack=self._cleaner.filled_with(given.frames))
+        image = plan.run(self._runner, given.dtype, self._flux_factor(conserve_flux)).image
+        image *= given.scale
+        return image
+
+    @serial_blas()
+    def weight_map(
+        self, *, method: Literal["local", "global"] = "local", conserve_flux: bool | None = None
+    ) -> NDArray[np.floating]:
+        """Return the inverse of the sky's variance in each pixel, like drizzle's weight map.
+
+        The sum of ``1 / weight`` over a large aperture is that aperture's variance on blank sky.
+        Sources leave no trace in it, and masked pixels have 0. Frames that state no errors count
+        by their measured noise.
+
+        Parameters
+        ----------
+        method, conserve_flux
+            As given to `combine`.
+        """
+        maker = self._noise_model(method, conserve_flux).map_maker(Discs(np.empty((0, 2)), 0.0))
+        return maker.whole(self._mask(method), None, self._runner).weight
+
+    @serial_blas()
+    def flag_map(self, *, method: Literal["local", "global"] = "local") -> NDArray[np.uint8]:
+        """Return a byte of reasons why each pixel may be worse than its neighbours.
+
+        1: it is masked. 2: a frame is flagged there. 4: a frame is saturated there. 8: an outlier
+        was rejected there. 16: a source there varies, moves or was removed. ``method`` is as
+        given to `combine`.
+        """
+        return self._flag_map(self._mask(method), None)
 
     @serial_blas()
     def residuals(self) -> list[CCDData | None]:
@@ -290,6 +361,37 @@ class FourierCombiner(Combiner):
             self._flux_factor(None) * float(np.prod(stack.subsample)),
         )
 
+    def _region(self) -> Box:
+        return cast(Box, self._cleaner.stack.region)
+
+    def _coverage(self) -> Coverage:
+        stack = self._cleaner.stack
+        frames = FrameSet.of(self._cleaner.cleaned().frames, stack.frame_weights)
+        return Coverage(frames, self._grid_map, stack.output_shape, False)
+
+    @cached_property
+    def _grid_map(self) -> PixelMap:
+        """From the superimage's pixels to the plane."""
+        stack, own = self._cleaner.stack, self._frames[self._reference].pixel_map
+        assert own is not None
+        origin, (x, y) = (stack.region.x0, stack.region.y0), nodes(Box.of(stack.output_shape))
+        return PixelMap.sampled(lambda pixels: own(pixels / stack.subsample[::-1] + origin), x, y)
+
+    def _noise_model(self, method: str, conserve_flux: bool | None) -> NoiseModel:
+        plan, factor, coverage = (
+            self._elimination(method),
+            self._flux_factor(conserve_flux),
+            self._coverage(),
+        )
+        on_sky = replace(plan.stack, frames=tuple(map(with_sky_variance, plan.stack.frames)))
+        true = partial(replace(plan, stack=on_sky).nearby_variances, factor=factor)
+        coverage.fit_frames(self._runner)
+        return NoiseModel(coverage, factor * coverage.frames.unit * plan.amplification(), true)
+
+    def _mask(self, method: str) -> NDArray[np.bool_]:
+        plan = self._elimination(method)
+        return plan.run(self._runner, arguments.dtype(None, plan.stack.frames), 1.0).mask
+
     def _flux_factor(self, conserve_flux: bool | None) -> float:
         """A sample of one colour holds the light of a raw pixel, so raw pixels are counted."""
         anchor = self._images[self._reference]
@@ -304,7 +406,7 @@ class FourierCombiner(Combiner):
         return Elimination(self._cleaner.filled(), self.offsets[self._used], tiles)
 
     @cached_property
-    def _tiles(self) -> list[Tile]:
+    def _tiles(self) -> list[PatternTile]:
         return plan_tiles(self._cleaner.stack)
 
     def _reduced_chi_squares(self) -> list[float]:
@@ -315,7 +417,11 @@ class FourierCombiner(Combiner):
         filled = self._cleaner.filled()
         return [reduced_chi_square(filled, n, self._runner) for n in range(len(stack.frames))]
 
-    def _reference_cutout(self) -> NDArray[np.float64]:
-        """Return the reference frame over the superimage's region, with NaN where it is bad."""
-        frame, region = self._frames[self._reference], self._cleaner.stack.region
-        return np.where(frame.read_bad(region), np.nan, frame.data[region.slices])
+
+@serial_blas()
+def measure_superimage(
+    combiner: FourierCombiner, image: CCDData, method: str, conserve_flux: bool | None
+) -> Measures:
+    """Return what goes into a command's file with an image that `FourierCombiner.combine` gave."""
+    model, sources = combiner._noise_model(method, conserve_flux), combiner.sources
+    return Measures.of(model, sources, combiner._changing(sources), image.psf)

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
 from astropy.nddata import CCDData, NDData
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .._core.frame import Planes
 from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
+from .._io.output.writing import protect_inputs
+from .._io.reading import read_frames
 from .._mosaic.assembly import aperture_variances, whole_mosaic
 from .._mosaic.solver import Solver
 from .._mosaic.target import aim
@@ -26,14 +32,20 @@ from .._nddata.superimage import Recipe, build_superimage, keeps_sums
 from .._outliers.rejection import Rejection
 from .._preparation import arguments
 from .._preparation.anchors import AlignTo, gives_wcs
-from .._preparation.gathering import collect
+from .._preparation.gathering import collect, open_paths
 from .._preparation.prepare import Settings, prepare
+from .._products.coverage import Coverage
+from .._products.flags import Discs
+from .._products.layers import with_sky_variance
+from .._products.maps import NoiseModel
 from .._scene.covariance import MATERN_LENGTH
 from .._scene.cutouts import FrameSet
 from . import footprints
 from .apertures import read_apertures
 from .base import Combiner
-from .coverage import warn_if_mostly_masked
+from .masking import warn_if_mostly_masked
+from .measures import Measures
+from .mosaic_file import MosaicFile, WrittenMosaic
 from .siblings import Sibling
 from .source_table import ResultGrid
 from .target_psf import read_target
@@ -54,7 +66,8 @@ class MosaicCombiner(Combiner):
     ----------
     frames : iterable of `~astropy.nddata.CCDData` or `~astropy.nddata.NDData`
         The frames, in one unit; all with an uncertainty, or none. They are never modified, and not
-        copied, so leave them unchanged while the combiner is in use.
+        copied, so leave them unchanged while the combiner is in use. Or their files, as
+        `read_frames` takes them: all chips are then used, and read a part at a time.
     subsample : float
         Output pixels along the side of one of the reference's pixels.
     wcs : `~astropy.wcs.WCS`, optional
@@ -114,7 +127,7 @@ class MosaicCombiner(Combiner):
     @serial_blas()
     def __init__(
         self,
-        frames: Iterable[NDData],
+        frames: Iterable[NDData] | Iterable[str | os.PathLike[str]] | str | os.PathLike[str],
         *,
         subsample: float = 2,
         wcs: WCS | None = None,
@@ -132,7 +145,7 @@ class MosaicCombiner(Combiner):
         workers: int | None = None,
         progress: bool = False,
     ) -> None:
-        images, factor = collect(frames), footprints.subsample(subsample)
+        images, factor = collect(open_paths(frames)), footprints.subsample(subsample)
         anchor = images[arguments.reference(reference, len(images))]
         grid = None
         if wcs is not None or shape is not None:
@@ -201,8 +214,83 @@ class MosaicCombiner(Combiner):
         mosaic = whole_mosaic(self._solver(), factors, kind, self._runner)
         self._maps = mosaic.exposure, mosaic.leakage
         footprints.warn_if_empty(mosaic.mask)
-        warn_if_mostly_masked(self, mosaic.mask)
+        warn_if_mostly_masked(self._coverage(), mosaic.mask)
         return self._wrapped(mosaic.planes, conserve_flux)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the same file as the command ``mosaic``, whole or not at all.
+
+        It goes tile by tile, so it may be larger than memory. So may the frames, if they were given
+        as paths. Outliers are rejected only if you call `reject_outliers` first.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A name that ends in ``.gz``, ``.bz2``, ``.xz`` or ``.fz`` is compressed, without loss.
+        overwrite : bool
+            Whether to replace an existing file. One of the inputs never is.
+        """
+        write_mosaic(self, Path(path), {}, conserve_flux=None, dtype=None, overwrite=overwrite)
+
+    @serial_blas()
+    def apply(
+        self,
+        layers: Iterable[ArrayLike | NDData | None],
+        *,
+        conserve_flux: bool | None = None,
+    ) -> NDArray[np.floating]:
+        """Send other images through the very weights of the mosaic.
+
+        They get the frames' places, scales, masks and outliers. No sky is subtracted and nothing is
+        fitted, so this is linear: use it for artificial stars, model PSFs and noise.
+
+        Parameters
+        ----------
+        layers : iterable of array-like
+            An image for each input frame, in that frame's shape and unit. Values at its bad pixels
+            have no effect. None will do for a frame that was left out.
+        conserve_flux
+            As given to `combine`.
+
+        Returns
+        -------
+        `~numpy.ndarray`
+            In the result's shape; NaN where it has no data.
+        """
+        given, solver = self._layers(layers), self._solver()
+        factors = self._factors(conserve_flux) * given.scale
+        footprints.check_room(self._set, self._grid.shape, 2 * given.dtype.itemsize + 9)
+        frames = replace(solver.frames, frames=given.frames, level=0.0)
+        return whole_mosaic(
+            replace(solver, frames=frames), factors, given.dtype, self._runner
+        ).image
+
+    @serial_blas()
+    def weight_map(self, *, conserve_flux: bool | None = None) -> NDArray[np.floating]:
+        """Return the inverse of the sky's variance in each pixel, like drizzle's weight map.
+
+        The sum of ``1 / weight`` over a large aperture is that aperture's variance on blank sky.
+        Sources leave no trace in it, and masked pixels have 0. Frames that state no errors count
+        by their measured noise.
+
+        Parameters
+        ----------
+        conserve_flux
+            As given to `combine`.
+        """
+        maker = self._noise_model(conserve_flux).map_maker(Discs(np.empty((0, 2)), 0.0))
+        return maker.whole(np.isnan(self._finished_maps()[1]), None, self._runner).weight
+
+    @serial_blas()
+    def flag_map(self) -> NDArray[np.uint8]:
+        """Return a byte of reasons why each pixel may be worse than its neighbours.
+
+        1: it is masked. 2: a frame is flagged there. 4: a frame is saturated there. 8: an outlier
+        was rejected there. 16: a source there varies, moves or was removed. 32: the target PSF
+        was not reached, as `leakage_map` is above 0.15.
+        """
+        leakage = self._finished_maps()[1]
+        return self._flag_map(np.isnan(leakage), leakage)
 
     def exposure_map(self) -> NDArray[np.float32]:
         """Return the seconds of good data behind each pixel of the mosaic.
@@ -272,6 +360,18 @@ class MosaicCombiner(Combiner):
         gain = float(np.mean(self._factors(None) / areas))
         return ResultGrid(grid.shape, grid.wcs, self._tiling.grid.locate, gain)
 
+    def _coverage(self) -> Coverage:
+        return Coverage(self._cleaner.cleaned(), self._tiling.grid, self._grid.shape, True)
+
+    def _noise_model(self, conserve_flux: bool | None) -> NoiseModel:
+        solver, factors = self._solver(), self._factors(conserve_flux)
+        on_sky = replace(solver.frames, frames=tuple(map(with_sky_variance, solver.frames.frames)))
+        true = partial(
+            aperture_variances, replace(solver, frames=on_sky), factors=factors, runner=self._runner
+        )
+        (coverage := self._coverage()).fit_frames(self._runner)
+        return NoiseModel(coverage, factors * solver.frames.unit, true)
+
     def _finished_maps(self) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
         if self._maps is None:
             self.combine()
@@ -315,6 +415,7 @@ class MosaicCombiner(Combiner):
             origin=grid.first_pixel(anchor) if grid.wcs is None and not grid.borrowed else None,
             flux_divided=keeps_sums(anchor.unit, conserve_flux),
             wcs=None if grid.wcs is None else grid.wcs.deepcopy(),
+            effective_gain=self._effective_gain(float(np.median(self._factors(conserve_flux)))),
             cards=(
                 ("FDSCENE", "stars" if model.profile else "matern", "what the scene model is of"),
                 ("FDSCENEL", MATERN_LENGTH, "[input px] the length of its Matern term"),
@@ -335,3 +436,32 @@ def put_on_grid(combiner: MosaicCombiner, grid: Grid) -> None:
     """Give a mosaic the grid that it shares with other filters, before it has done any work."""
     if grid is not combiner._grid:
         combiner._use_grid(grid)
+
+
+@serial_blas()
+def write_mosaic(
+    combiner: MosaicCombiner,
+    path: Path,
+    cards: Mapping[str, Any],
+    *,
+    conserve_flux: bool | None,
+    dtype: DTypeLike | None,
+    overwrite: bool,
+) -> WrittenMosaic:
+    """Do as `MosaicCombiner.write`, with the choices that the commands have and some more cards."""
+    kind = arguments.dtype(dtype, combiner._set.frames)
+    file = MosaicFile(combiner._solver(), combiner._factors(conserve_flux), kind, combiner._runner)
+    stand_in, sources = combiner._wrapped(file.blank().planes, conserve_flux), combiner.sources
+    protect_inputs(stand_in, path, overwrite)
+    model = combiner._noise_model(conserve_flux)
+    measures = Measures.of(model, sources, combiner._changing(sources), stand_in.psf)
+    stand_in.meta.update({**measures.cards, **cards})
+    written = file.write(stand_in, measures, path, overwrite=overwrite)
+    warn_if_mostly_masked(model.coverage, np.isnan(written.leakage))
+    return written
+
+
+def read_mosaic(combiner: MosaicCombiner, path: Path) -> CCDData:
+    """Return a written mosaic, and give the combiner its maps so that it need not solve again."""
+    combiner._maps = fits.getdata(path, "EXPOSURE"), fits.getdata(path, "LEAKAGE")
+    return read_frames([path])[0]

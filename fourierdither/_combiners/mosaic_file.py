@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from astropy.io import fits
 from astropy.nddata import CCDData
-from numpy.typing import DTypeLike
+from numpy.typing import NDArray
 
 from .._core.geometry import Box
-from .._core.parallel import serial_blas
+from .._core.parallel import Runner
 from .._io.output.atomic import destination
-from .._io.output.tiled_output import Tile, write_tiles
-from .._io.reading import read_frames
-from .._mosaic.assembly import MosaicImages, finished_tiles
-from .._preparation import arguments
-from .coverage import warn_if_mostly_masked
-from .mosaic import MosaicCombiner
+from .._io.output.tiled_output import Piece, write_tiles
+from .._mosaic.assembly import MosaicImages, finished_box
+from .._mosaic.solver import Solver
+from .._products.maps import MapMaker, Maps
+from .measures import Measures
 
-_EXTENSIONS = ("SCI", "UNCERT", "MASK", "EXPOSURE", "LEAKAGE")
+_EXTENSIONS = ("SCI", "UNCERT", "MASK", "EXPOSURE", "LEAKAGE", "WHT", "FLAGS")
 # The mask and the leakage are summed up from about this many pixels along the longer side.
 _SAMPLES = 1024
 
@@ -31,54 +31,78 @@ class WrittenMosaic(NamedTuple):
     """What is kept of a mosaic that is in its file."""
 
     stand_in: CCDData
-    """Has its shape, unit, WCS and header, but not its pixels."""
+    """Has its shape, unit, WCS, header and PSF, but not its pixels."""
     masked: int
-    median_leakage: float
+    leakage: NDArray[np.float32]
+    """Every so many pixels of that map; NaN where there are no data."""
+
+    @property
+    def median_leakage(self) -> float:
+        return (
+            float(np.median(self.leakage[finite]))
+            if (finite := self.leakage >= 0).any()
+            else np.nan
+        )
 
 
-@serial_blas()
-def write_mosaic(
-    combiner: MosaicCombiner,
-    path: Path,
-    cards: Mapping[str, Any],
-    *,
-    conserve_flux: bool | None,
-    dtype: DTypeLike | None,
-    overwrite: bool,
-) -> WrittenMosaic:
-    """Write what `MosaicCombiner.combine` returns, with its two maps and some more cards."""
-    frames, shape = combiner._set, combiner._grid.shape
-    factors, kind = combiner._factors(conserve_flux), arguments.dtype(dtype, frames.frames)
-    blank = MosaicImages.made_by(
-        lambda own: np.broadcast_to(np.zeros((), own), shape), kind, frames.has_variance
-    )
-    _check_disk(path, blank)
-    stand_in, tally = combiner._wrapped(blank.planes, conserve_flux), _Tally(shape)
-    stand_in.meta.update(cards)
+@dataclass(frozen=True, eq=False)
+class MosaicFile:
+    """A mosaic that is ready to be solved and written."""
 
-    def counted(tiles: Iterable[tuple[Box, MosaicImages]]) -> Iterator[Tile]:
-        for box, tile in tiles:
-            tally.add(box, tile)
-            yield box, dict(zip(_EXTENSIONS, tile, strict=True))
-        if tally.masked == blank.mask.size:
-            raise ValueError(
-                f"every pixel of the mosaic is masked, so {path} was not written. No frame has "
-                "good data on its grid: check the frames' flags."
-            )
+    solver: Solver
+    factors: NDArray[np.float64]
+    dtype: np.dtype[np.floating]
+    runner: Runner
 
-    tiles = counted(finished_tiles(combiner._solver(), factors, kind, combiner._runner))
-    maps = {"EXPOSURE": blank.exposure, "LEAKAGE": blank.leakage}
-    write_tiles(stand_in, maps, tiles, path, overwrite=overwrite)
-    empty = np.isnan(tally.leakage)
-    warn_if_mostly_masked(combiner, empty)
-    median = np.nan if empty.all() else float(np.median(tally.leakage[~empty]))
-    return WrittenMosaic(stand_in, tally.masked, median)
+    def blank(self) -> MosaicImages:
+        """Return arrays of its shape and types that take no memory."""
+        return MosaicImages.made_by(self._zeros, self.dtype, self.solver.frames.has_variance)
+
+    def write(
+        self,
+        stand_in: CCDData,
+        measures: Measures,
+        path: Path,
+        *,
+        overwrite: bool,
+        see: Callable[[Box, MosaicImages], None] = lambda box, tile: None,
+    ) -> WrittenMosaic:
+        """Write it with the header, the WCS and the PSF of ``stand_in``, and ``see`` each tile."""
+        blank, tally, boxes = self.blank(), _Tally(stand_in.shape), self.solver.tiling.tiles()
+        no_maps = Maps(self._zeros(measures.maker.dtype), self._zeros(np.dtype(np.uint8)))
+        _check_disk(
+            path, stand_in.shape, sum(a.nbytes for a in (*blank, *no_maps) if a is not None)
+        )
+        work = partial(_with_maps, self.solver, self.factors, self.dtype, measures.maker)
+
+        def pieces() -> Iterator[Piece]:
+            for n, (tile, maps) in enumerate(self.runner.stream(work, boxes, "Combining")):
+                tally.add(boxes[n], tile)
+                see(boxes[n], tile)
+                yield boxes[n], dict(zip(_EXTENSIONS, (*tile, *maps), strict=True))
+            if tally.masked == blank.mask.size:
+                raise ValueError(
+                    f"every pixel of the mosaic is masked, so {path} was not written. No frame has "
+                    "good data on its grid: check the frames' flags."
+                )
+
+        maps = {"EXPOSURE": blank.exposure, "LEAKAGE": blank.leakage}
+        write_tiles(stand_in, maps, measures.products(no_maps), pieces(), path, overwrite=overwrite)
+        return WrittenMosaic(stand_in, tally.masked, tally.leakage)
+
+    def _zeros(self, dtype: np.dtype[np.generic]) -> NDArray[np.generic]:
+        return np.broadcast_to(np.zeros((), dtype), self.solver.tiling.shape)
 
 
-def read_mosaic(combiner: MosaicCombiner, path: Path) -> CCDData:
-    """Return a written mosaic, and give the combiner its maps so that it need not solve again."""
-    combiner._maps = fits.getdata(path, "EXPOSURE"), fits.getdata(path, "LEAKAGE")
-    return read_frames([path])[0]
+def _with_maps(
+    solver: Solver,
+    factors: NDArray[np.float64],
+    dtype: np.dtype[np.floating],
+    maker: MapMaker,
+    box: Box,
+) -> tuple[MosaicImages, Maps]:
+    tile = finished_box(solver, factors, dtype, box)
+    return tile, maker.over(box, tile.mask, tile.leakage)
 
 
 class _Tally:
@@ -97,11 +121,10 @@ class _Tally:
         self.leakage[thinned.slices] = tile.leakage[-box.y0 % step :: step, -box.x0 % step :: step]
 
 
-def _check_disk(path: Path, images: MosaicImages) -> None:
-    needed = sum(array.nbytes for array in images if array is not None)
+def _check_disk(path: Path, shape: tuple[int, int], needed: int) -> None:
     folder = destination(path).parent
     if folder.is_dir() and needed > (free := shutil.disk_usage(folder).free):
-        ny, nx = images.mask.shape
+        ny, nx = shape
         raise OSError(
             f"a mosaic of {nx} x {ny} pixels needs {needed / 1e9:,.1f} GB of disk, and the folder "
             f"of {path} has {free / 1e9:,.1f} GB. Write it elsewhere, or use a smaller subsample."

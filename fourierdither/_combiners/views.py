@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from .._analysis.closeups import around, brightest
 from .._analysis.planes import Planes
+from .._core.frame import Frame
 from .._nddata.headers import header_value
-from .coverage import frame_under
+from .base import Workings
 from .fourier import FourierCombiner
 from .mosaic import MosaicCombiner
 
@@ -40,36 +41,37 @@ def of_result(image: NDData, *, zoom: bool) -> View:
 
 def of_frame(combiner: FourierCombiner | MosaicCombiner, image: NDData, *, zoom: bool) -> View:
     """Return the reference frame, or one frame's view of the source that `of_result` picks."""
+    workings = Workings.of(combiner)
     if isinstance(combiner, MosaicCombiner):
-        return _behind_mosaic(combiner, image, zoom)
-    values, (ky, kx) = combiner._reference_cutout(), combiner.pattern.subsample
+        return _behind_mosaic(workings, image, zoom)
+    values, (ky, kx) = workings.reference_cutout(), combiner.pattern.subsample
     same_grid = on_detector_grid(image) and image.data.shape == (
         values.shape[0] * ky,
         values.shape[1] * kx,
     )
     top = left = 0
     if zoom:
-        peak = _peak(image) / (ky, kx) if same_grid else _peak_in_region(combiner, image)
+        peak = _peak(image) / (ky, kx) if same_grid else _peak_in_region(workings, image)
         values, (top, left) = around(values, brightest(values) if peak is None else peak)
     if not same_grid:
         return View("Reference frame", values, "input", (top, left))
     return View("Reference frame", values, "superimage", (top * ky, left * kx), (ky, kx))
 
 
-def _peak_in_region(combiner: FourierCombiner, image: NDData) -> NDArray[Any] | None:
+def _peak_in_region(workings: Workings, image: NDData) -> NDArray[Any] | None:
     """Find the source of a rectified or sliced image in the combiner's region, through the sky."""
-    wcs, region = combiner._images[combiner._reference].wcs, combiner._cleaner.stack.region
-    if wcs is None or image.wcs is None:
+    wcs, region = workings.prepared.images[workings.prepared.reference].wcs, workings.region
+    if region is None or wcs is None or image.wcs is None:
         return None
     x, y = wcs.world_to_pixel(image.wcs.pixel_to_world(*_peak(image)[::-1]))
     return np.array([y - region.y0, x - region.x0])
 
 
-def _behind_mosaic(combiner: MosaicCombiner, image: NDData, zoom: bool) -> View:
-    frame, centre = combiner._frames[combiner._reference], None
+def _behind_mosaic(workings: Workings, image: NDData, zoom: bool) -> View:
+    frame, centre = workings.reference, None
     title = "Reference frame"
-    whole = image.data.shape == combiner._grid.shape
-    if zoom and whole and (found := frame_under(combiner, *_peak(image)[::-1])):
+    whole = image.data.shape == workings.coverage.shape
+    if zoom and whole and (found := _frame_under(workings, *_peak(image)[::-1])):
         title = title if found[0] is frame else "One frame"
         frame, centre = found[0], found[1][::-1]
     values = np.where(frame.read_bad(frame.box), np.nan, frame.data[frame.box.slices])
@@ -77,6 +79,20 @@ def _behind_mosaic(combiner: MosaicCombiner, image: NDData, zoom: bool) -> View:
     if zoom:
         values, origin = around(values, brightest(values) if centre is None else centre)
     return View(title, values, "input", origin)
+
+
+def _frame_under(workings: Workings, x: float, y: float) -> tuple[Frame, NDArray[Any]] | None:
+    """Return a frame that covers a pixel of the mosaic, and the (x, y) in it.
+
+    That is the reference, if it can be.
+    """
+    place = workings.coverage.grid((x, y))
+    for frame in (workings.reference, *workings.prepared.frames_in_use):
+        if frame.pixel_map is not None:
+            pixel = frame.pixel_map.locate(place)
+            if ((pixel >= -0.5) & (pixel + 0.5 < frame.data.shape[::-1])).all():
+                return frame, pixel
+    return None
 
 
 def _peak(image: NDData) -> NDArray[np.intp]:

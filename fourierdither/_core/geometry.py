@@ -75,6 +75,20 @@ def _cuts(first: int, last: int, longest: int) -> list[int]:
     return [round(float(first + n * step)) for n in range(count + 1)]
 
 
+def from_nodes(
+    box: Box, values: NDArray[np.float64], shape: tuple[int, int]
+) -> NDArray[np.float64] | float:
+    """Interpolate over a box from a square of even nodes that spans an image; one node is even."""
+    if values.size == 1:
+        return float(values.item())
+    nodes = np.arange(len(values))
+    down, across = (
+        np.maximum(1 - np.abs(np.arange(a, b)[:, None] * nodes[-1] / max(side - 1, 1) - nodes), 0)
+        for a, b, side in ((box.y0, box.y1, shape[0]), (box.x0, box.x1, shape[1]))
+    )
+    return np.asarray(down @ values @ across.T)
+
+
 @dataclass(frozen=True)
 class OffsetField:
     """Each frame's (dx, dy) as a smooth function of the position in the reference frame.

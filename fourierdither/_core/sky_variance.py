@@ -96,6 +96,12 @@ class SkyVariance:
                 return False
         return True
 
+    @property
+    def gain(self) -> float | None:
+        """The electrons in one unit of the data, if the stated variance follows sources' light."""
+        slope = float(self._slopes.slope[0])
+        return 1 / (slope * self.sigma) if len(self._slopes.slope) > 1 and slope > 0 else None
+
     def fit(self) -> None:
         """Read the whole frame now, so that copies sent to other processes need not."""
         _ = self._slopes, self.is_uniform

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._core.geometry import Box
 from .kernel import Bands, axis_bands
 from .stack import Stack
-from .tiles import Tile
+from .tiles import PatternTile
 
 Reader = Callable[[int, Box, NDArray[Any]], None]
 Passes = tuple[NDArray[Any], NDArray[Any]]
@@ -30,7 +30,7 @@ class Operator:
     """(solutions, frames, samples along y, samples along x), in the precision to work in."""
 
     @classmethod
-    def of(cls, stack: Stack, tile: Tile, frames: range, gains: NDArray[Any]) -> Operator:
+    def of(cls, stack: Stack, tile: PatternTile, frames: range, gains: NDArray[Any]) -> Operator:
         """Build it from the gains of all frames."""
         box, (ky, kx), (sy, sx) = tile.box, stack.subsample, gains.shape[2:]
         heights, widths = np.array([stack.frames[n].data.shape for n in frames]).T

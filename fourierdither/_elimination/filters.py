@@ -99,7 +99,7 @@ class Filters:
 def corner_shares(
     sides: tuple[int, int], solutions: int, shape: tuple[int, ...]
 ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """Return a tile's `Tile.blend` for `Scratch.phases` of a shape, as factors along y and x."""
+    """Return `PatternTile.blend` for `Scratch.phases` of a shape, as factors along y and x."""
     down, across = (
         ((np.arange(padded) + np.arange(k)[:, None] / k) / size).astype(np.float32)
         for k, padded, size in zip(shape[:2], shape[2:], sides, strict=True)

@@ -26,7 +26,7 @@ from .filters import Filters, Scratch, corner_shares
 from .kernel import HALF_WIDTH, drop_negligible
 from .phases import frame_gains
 from .stack import Stack
-from .tiles import Tile, interior
+from .tiles import PatternTile, interior
 
 # Frames taken through the two passes together; memory does not grow beyond that.
 _BATCH = 4
@@ -49,7 +49,7 @@ class _Solver:
         gains = frame_gains(offsets, stack.subsample, stack.frame_weights, self.samples)
         return (drop_negligible(gains) * self.factor).astype(self.dtype)
 
-    def operators(self, tile: Tile) -> Iterator[Operator]:
+    def operators(self, tile: PatternTile) -> Iterator[Operator]:
         gains = self._gains(tile.offsets) if self._constant_gains is None else self._constant_gains
         return (Operator.of(self.stack, tile, batch, gains) for batch in self.batches)
 
@@ -61,7 +61,7 @@ class _Solver:
     def _shared_filters(self) -> list[Filters] | None:
         return None if self._constant is None else self._filters(self._constant)
 
-    def solve(self, tile: Tile, planes: Planes) -> None:
+    def solve(self, tile: PatternTile, planes: Planes) -> None:
         """Write a tile's part of the image, of its variance and of its mask."""
         target, readers = tile.box.within(self.stack.region, self.samples), self._readers(tile)
         # After the image and its variance comes the excess of variance, where it is needed.
@@ -81,7 +81,7 @@ class _Solver:
         # Even zeros are written here, so that the threads share the slow first touch of the memory.
         planes.mask[target] = tile.degenerate or (masks and excess > 0)
 
-    def _by_filters(self, tile: Tile, readers: list[Reader]) -> Iterator[NDArray[Any]]:
+    def _by_filters(self, tile: PatternTile, readers: list[Reader]) -> Iterator[NDArray[Any]]:
         filters = self._shared_filters or self._filters(tile.offsets)
         for index, read in enumerate(readers):
             phases = self._scratch.phases(tile.box, self.samples)
@@ -90,7 +90,7 @@ class _Solver:
                 batch.add(read, index > 0, tile.box, shares, phases, self._scratch)
             yield phases
 
-    def _by_matrices(self, tile: Tile, readers: list[Reader]) -> Iterator[NDArray[Any]]:
+    def _by_matrices(self, tile: PatternTile, readers: list[Reader]) -> Iterator[NDArray[Any]]:
         sums: list[NDArray[Any]] = []
         for operator in self.operators(tile):
             plain, squared = operator.matrices()
@@ -106,7 +106,7 @@ class _Solver:
         shares = tile.blend(self.samples, self.dtype)
         return (np.einsum("cyx,cyx->yx", total[:, :ny, :nx], shares) for total in sums)
 
-    def _readers(self, tile: Tile) -> list[Reader]:
+    def _readers(self, tile: PatternTile) -> list[Reader]:
         stack, frames, weights = self.stack, self.stack.frames, self.stack.frame_weights
         readers: list[Reader] = [lambda n, box, out: frames[n].read_data(box, stack.level, out)]
         if stack.has_variance:
@@ -118,7 +118,7 @@ class _Solver:
 
 def eliminate_local(
     stack: Stack,
-    tiles: list[Tile],
+    tiles: list[PatternTile],
     runner: Runner,
     *,
     dtype: Any,
@@ -143,7 +143,7 @@ def eliminate_local(
 
 
 def local_input_weights(
-    stack: Stack, tiles: list[Tile], apertures: Iterable[tuple[Box, NDArray[Any]]]
+    stack: Stack, tiles: list[PatternTile], apertures: Iterable[tuple[Box, NDArray[Any]]]
 ) -> Iterator[list[tuple[Box, NDArray[np.float64]]]]:
     """Yield the weight of each frame's pixels in each weighted sum of a box's outputs."""
     solver = _Solver(stack, stack.subsample, 1.0, np.float64)
@@ -154,12 +154,12 @@ def local_input_weights(
 
 
 def _input_weights(
-    solver: _Solver, tiles: list[Tile], box: Box, aperture: NDArray[Any]
+    solver: _Solver, tiles: list[PatternTile], box: Box, aperture: NDArray[Any]
 ) -> list[tuple[Box, NDArray[np.float64]]]:
     ky, kx = samples = solver.samples
     parts: list[list[tuple[Box, NDArray[Any]]]] = [[] for _ in solver.stack.frames]
     for whole in tiles:
-        tile = Tile(whole.box.overlap(box), whole.offsets)
+        tile = PatternTile(whole.box.overlap(box), whole.offsets)
         shares = whole.blend(samples)[:, *tile.box.within(whole.box, samples)]
         ny, nx = tile.box.shape
         blended = (shares * aperture[tile.box.within(box, samples)]).reshape(-1, ny, ky, nx, kx)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,9 @@ from .._core.parallel import Runner
 from .edge_stars import EdgeStars
 from .edges import mask_edges
 from .local import eliminate_local, local_input_weights
-from .phases import POOR, noise_amplification
+from .phases import DEGENERATE, POOR, noise_amplification
 from .stack import Stack
-from .tiles import Tile
+from .tiles import PatternTile
 from .transforms import eliminate_global, global_input_weights
 
 _SURVEY = 17  # places along each axis at which the pattern is judged
@@ -30,7 +30,7 @@ class Elimination:
 
     stack: Stack
     offsets: NDArray[np.float64]
-    tiles: list[Tile] | None
+    tiles: list[PatternTile] | None
 
     @property
     def degenerate_share(self) -> float:
@@ -85,6 +85,31 @@ class Elimination:
         else:
             weights = local_input_weights(stack, self.tiles, whole)
         return np.array([self._variance(of_frames) for of_frames in weights])
+
+    def nearby_variances(
+        self, apertures: Sequence[tuple[Box, NDArray[Any]]], factor: float
+    ) -> NDArray[np.float64]:
+        """Do as `aperture_variances` times ``factor`` squared, but transform no whole frame."""
+        if self.tiles is not None:
+            return factor**2 * self.aperture_variances(apertures)
+        stack, found = self.stack, []
+        for box, weights in apertures:
+            under, padded = _on_whole_pixels(stack, box, weights)
+            region = under.grown(max(under.shape)).overlap(stack.region)
+            rows, columns = under.within(region, stack.subsample)
+            patch = Box(rows.start, rows.stop, columns.start, columns.stop), padded
+            part = replace(self, stack=replace(stack, region=region))
+            found.append(part.aperture_variances([patch])[0])
+        return factor**2 * np.array(found)
+
+    def amplification(self) -> NDArray[np.float64]:
+        """Return how the pattern's noise varies, on even nodes from corner to corner."""
+        stack = self.stack
+        if self.tiles is None or not stack.field.varies:
+            return np.ones((1, 1))
+        offsets = stack.field.over(stack.region, 2 * _SURVEY - 1)
+        found = noise_amplification(offsets, stack.subsample, stack.frame_weights)
+        return np.minimum(found, DEGENERATE)
 
     def _variance(self, weights: list[tuple[Box, NDArray[Any]]]) -> float:
         total = 0.0

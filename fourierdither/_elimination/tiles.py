@@ -37,7 +37,7 @@ _TABLE_CELL, _TABLE_CURVATURE = 64, 2.5e-3
 
 
 @dataclass(frozen=True)
-class Tile:
+class PatternTile:
     """A box of reference pixels, with the offsets at its centre or else at its four corners."""
 
     box: Box
@@ -68,7 +68,7 @@ def interior(stack: Stack) -> Box | None:
     return box if np.prod(box.shape) >= _WORTH_COMPILING else None
 
 
-def plan_tiles(stack: Stack) -> list[Tile]:
+def plan_tiles(stack: Stack) -> list[PatternTile]:
     """Cover the region with tiles, smaller where the offsets vary fast or the pattern is poor."""
     region, inner = stack.region, interior(stack)
     height, width = (max(_LARGEST // k // _SMALLEST, 1) * _SMALLEST for k in stack.subsample)
@@ -84,7 +84,7 @@ def plan_tiles(stack: Stack) -> list[Tile]:
     if stack.field.varies:
         return _refine(stack, boxes)
     offsets = stack.field.at(*region.centre)[None]
-    return [Tile(box, offsets) for box in boxes]
+    return [PatternTile(box, offsets) for box in boxes]
 
 
 def _inner_boxes(inner: Box, height: int, width: int) -> list[Box]:
@@ -101,7 +101,7 @@ def _rim(outer: Box, inner: Box) -> list[Box]:
     return [side for side in sides if not side.empty and side != inner]
 
 
-def _refine(stack: Stack, boxes: list[Box]) -> list[Tile]:
+def _refine(stack: Stack, boxes: list[Box]) -> list[PatternTile]:
     """Halve the boxes until each can be solved as one tile. Many are judged at once."""
     tiles = []
     while boxes:
@@ -116,7 +116,7 @@ def _refine(stack: Stack, boxes: list[Box]) -> list[Tile]:
     return tiles
 
 
-def _judge(stack: Stack, boxes: list[Box]) -> Iterator[tuple[Box, Tile | None]]:
+def _judge(stack: Stack, boxes: list[Box]) -> Iterator[tuple[Box, PatternTile | None]]:
     """Yield each box with its tile, or with None if it must be divided."""
     y0, y1, x0, x1 = np.array(boxes).T
     y, x = np.linspace(y0, y1, 3, axis=1), np.linspace(x0, x1, 3, axis=1)
@@ -131,10 +131,10 @@ def _judge(stack: Stack, boxes: list[Box]) -> Iterator[tuple[Box, Tile | None]]:
         side, degenerate = max(box.shape), bool(most[n] > DEGENERATE)
         straight = curvatures[n] <= (_CURVATURE if side > _TABLE_CELL else _TABLE_CURVATURE)
         if least[n] > DEGENERATE:
-            yield box, Tile(box, corners[n], degenerate=True)
+            yield box, PatternTile(box, corners[n], degenerate=True)
         elif change <= _UNIFORM:
-            yield box, Tile(box, centres[n, None], degenerate)
+            yield box, PatternTile(box, centres[n, None], degenerate)
         elif (change <= _BLENDABLE and straight) or side <= _SMALLEST:
-            yield box, Tile(box, corners[n], degenerate or change > _HOPELESS)
+            yield box, PatternTile(box, corners[n], degenerate or change > _HOPELESS)
         else:
             yield box, None

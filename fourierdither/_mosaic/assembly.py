@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.frame import Planes
-from .._core.geometry import Box
+from .._core.geometry import Box, from_nodes
 from .._core.parallel import Runner
 from .solver import InputWeights, Solver, TileSolver
 
@@ -43,7 +43,7 @@ def finished_tiles(
 ) -> Iterator[tuple[Box, MosaicImages]]:
     """Yield the mosaic, times ``factors`` as given on even nodes from corner to corner."""
     boxes = solver.tiling.tiles()
-    tiles = runner.stream(partial(_finished, solver, factors, dtype), boxes, "Combining")
+    tiles = runner.stream(partial(finished_box, solver, factors, dtype), boxes, "Combining")
     for n, tile in enumerate(tiles):
         yield boxes[n], tile
 
@@ -59,18 +59,36 @@ def whole_mosaic(solver: Solver, factors: NDArray[Any], dtype: Any, runner: Runn
     return whole
 
 
-def _finished(solver: Solver, factors: NDArray[Any], dtype: Any, box: Box) -> MosaicImages:
+def finished_box(solver: Solver, factors: NDArray[Any], dtype: Any, box: Box) -> MosaicImages:
+    """Return a box of the mosaic that starts on a stamp, and is no larger than a tile."""
     frames = solver.frames
     if not frames.over(solver.tiling.area(box)):
         return _empty(box, dtype, frames.has_variance)
     found = TileSolver(solver, box).images()
-    factor = _factors_over(box, factors, solver.tiling.shape)
+    factor = from_nodes(box, factors, solver.tiling.shape)
     image, variance = np.multiply(found.value, factor * frames.unit, dtype=dtype), None
     image += factor * frames.level
     if frames.has_variance:
         variance = np.multiply(found.variance, (factor * frames.unit) ** 2, dtype=dtype)
     leakage = found.leakage * np.float32(solver.model.star_factor)
     return MosaicImages(image, variance, ~np.isfinite(image), found.exposure, leakage)
+
+
+def read_box(solver: Solver, factors: NDArray[Any], box: Box) -> MosaicImages:
+    """Return any box on the mosaic, in double precision, and solve little else."""
+    found = MosaicImages.made_by(
+        partial(np.empty, box.shape), np.float64, solver.frames.has_variance
+    )
+    stamp = solver.tiling.stamp
+    for tile in solver.tiling.tiles(box):
+        shared = tile.overlap(box)
+        part = shared._replace(y0=shared.y0 // stamp * stamp, x0=shared.x0 // stamp * stamp)
+        for array, values in zip(
+            found, finished_box(solver, factors, np.float64, part), strict=True
+        ):
+            if array is not None:
+                array[shared.within(box)] = values[shared.within(part)]
+    return found
 
 
 def _empty(box: Box, dtype: Any, noisy: bool) -> MosaicImages:
@@ -86,7 +104,7 @@ def aperture_variances(
     """Return the variance of the mosaic's sum in each aperture."""
     by_tile: dict[Box, dict[int, Patch]] = {}
     for n, (box, weights) in enumerate(apertures):
-        weights = weights * _factors_over(box, factors, solver.tiling.shape)
+        weights = weights * from_nodes(box, factors, solver.tiling.shape)
         for tile in solver.tiling.tiles(box):
             shared = tile.overlap(box)
             if weights[shared.within(box)].any():
@@ -110,14 +128,3 @@ def _weights_in(solver: Solver, job: tuple[Box, dict[int, Patch]]) -> dict[int, 
 def _variance_of(parts: list[InputWeights]) -> float:
     keys, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     return float(np.sum(np.bincount(np.unique(keys, return_inverse=True)[1], values) ** 2))
-
-
-def _factors_over(box: Box, factors: NDArray[Any], shape: tuple[int, int]) -> Any:
-    if factors.size == 1:
-        return factors.item()
-    nodes = np.arange(len(factors))
-    down, across = (
-        np.maximum(1 - np.abs(np.arange(a, b)[:, None] * nodes[-1] / max(side - 1, 1) - nodes), 0)
-        for a, b, side in ((box.y0, box.y1, shape[0]), (box.x0, box.x1, shape[1]))
-    )
-    return down @ factors @ across.T

@@ -24,19 +24,19 @@ from .headers import FRAME_NAME, descriptive_header, escape, header_value, unesc
 from .times import clear_times, describe_times, times_in_wcs
 from .wcs import subsampled_wcs
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _OUR_CARD = re.compile(
     r"FD(FORMAT|VERS|METHOD|SUB[XY]|ORIG[XY]|SIZE[XY]|OFFSRC|REF|NINPUT|NUSED|FLUX|THRESH"
     r"|ETAF|NOISE|COND|ALIAS|TROUGH|RIPPLE|SCENEL?|KAPPA|SIPERR|WIENER|ZOOM[XY]|RECIPE|DEMO"
     r"|ALIGN|AL(STAR|DX|DY|RMS)|TARG(RA|DE)"
-    r"|SET|AREA|STEP|(IN|OK|DX|DY|WT|SC|BG|RJ)\d{4,})"
+    r"|SET|AREA|DEPTH|SHARE|STEP|(IN|OK|DX|DY|WT|SC|BG|RJ)\d{4,})"
 )
 # Statements about the reference's own file, pixel values or extent.
 _STALE_CARD = re.compile(
     rf"{FRAME_NAME}|FILENAME|BUNIT|DATA(MIN|MAX|MEAN)|GOOD(MIN|MAX|MEAN)|SNR(MIN|MAX|MEAN)"
     r"|NGOODPIX|MDRIZSKY|SATURATE|(DATA|TRIM|BIAS|CCD)SEC|IMAGE[WH]|S_REGION|OC[XY]1[01]"
-    r"|BAYERPAT|[XY]BAYROFF|BAYOFF[XY]"
+    r"|BAYERPAT|[XY]BAYROFF|BAYOFF[XY]|EFFGAIN|DATAMODL"
 )
 
 Entry = tuple[str, Any, str]
@@ -81,6 +81,7 @@ class Recipe:
     eta_f: float | None = None
     noise_amplification: float | None = None
     condition_number: float | None = None
+    effective_gain: float | None = None
     cards: tuple[Entry, ...] = ()
     """More (keyword, value, comment) for the header."""
 
@@ -207,6 +208,7 @@ def _settings(recipe: Recipe, shape: tuple[int, ...]) -> list[Entry]:
         ("FDNUSED", int(np.count_nonzero(recipe.inputs.used)), "frames combined"),
         ("FDFLUX", bool(recipe.flux_divided), "values are per output pixel, so sums hold"),
         ("FDTHRESH", recipe.inputs.outlier_threshold, "[sigma] threshold of outlier rejection"),
+        ("EFFGAIN", recipe.effective_gain, "electrons behind one unit of a source's sum"),
         ("FDETAF", recipe.eta_f, "the noise eta_F of Lauer 1999"),
         ("FDNOISE", recipe.noise_amplification, "noise over that of an ideal dither pattern"),
         ("FDCOND", recipe.condition_number, "condition number of the dither pattern"),

@@ -68,15 +68,20 @@ class StackCleaner(Rejection):
             self._filled = self._fill()
         return self._filled
 
-    def _fill(self) -> Stack:
+    def filled_with(self, layers: tuple[Frame, ...]) -> Stack:
+        """Return a stack of the cleaned frames with other values, filled by the frames' weights."""
+        return replace(self._fill(replace(self.cleaned(), frames=layers, level=0.0)), level=0.0)
+
+    def _fill(self, layers: FrameSet | None = None) -> Stack:
         frames = self.cleaned()
+        stack = replace(self.stack, frames=(layers or frames).frames)
         boxes = [box for box in self.area.split(BOX_SIDE, BOX_SIDE) if _has_gaps(frames, box)]
         if not boxes:
-            return self.stack
-        work = partial(_fill_box, frames, self.tolerance, self.group, self.stack.subsample)
+            return stack
+        work = partial(_fill_box, frames, layers, self.tolerance, self.group, self.stack.subsample)
         parts = chain.from_iterable(self.runner.map(work, boxes, "Filling bad pixels"))
         rows = _Rows._make(map(np.concatenate, zip(*parts, strict=True)))
-        return _with_fills(replace(self.stack, frames=frames.frames), rows, self.runner)
+        return _with_fills(stack, rows, self.runner)
 
 
 def _with_fills(stack: Stack, rows: _Rows, runner: Runner) -> Stack:
@@ -108,18 +113,26 @@ def _has_gaps(frames: FrameSet, box: Box) -> bool:
 
 
 def _fill_box(
-    frames: FrameSet, tolerance: Tolerance, group: int, subsample: tuple[int, int], box: Box
+    frames: FrameSet,
+    layers: FrameSet | None,
+    tolerance: Tolerance,
+    group: int,
+    subsample: tuple[int, int],
+    box: Box,
 ) -> list[_Rows]:
     found = []
     for job in plan_jobs(frames, box, group):
         forecast = Forecast(frames, box, job.frames, tolerance)
         cutouts = forecast.cutouts
+        if layers is not None:
+            # The forecast has taken all that sets its weights from the frames' own values.
+            cutouts.value[...] = layers.read(forecast.area, job.frames).value
         samples = np.flatnonzero(cutouts.bad)
         # Boxes overlap, so that rounding cannot drop a pixel between two of them.
         samples = samples[forecast.at(forecast.inner(1), samples)]
         if job.borrowed:
             samples = samples[np.isin(cutouts.frame, job.members)[cutouts.owners(samples)]]
-        found.append(_fill(frames, forecast, samples, subsample))
+        found.append(_fill(layers or frames, forecast, samples, subsample))
     return found
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import astropy.units as u
@@ -12,12 +12,24 @@ from astropy.nddata import Cutout2D, NDData
 
 from .._core.errors import some
 from .._core.lazy import as_image
-from .._io.reading import read_frames
+from .._io.reading import open_frames, read_frames
 from .._nddata.frames import has_uncertainty, label
 
 
 class _WrongUnits(u.UnitsError, ValueError):
     """Like every refusal, a ValueError, which astropy's own is only before version 8."""
+
+
+def open_paths(frames: Any) -> Any:
+    """Return all chips of some files, with their pixels left there; anything else as it is."""
+    if isinstance(frames, str | os.PathLike):
+        frames = [frames]
+    elif isinstance(frames, Iterator):
+        frames = list(frames)
+    is_list = isinstance(frames, list | tuple) and len(frames) > 0
+    if is_list and all(isinstance(item, str | os.PathLike) for item in frames):
+        return open_frames(list(frames), hdu="all")
+    return frames
 
 
 def collect(frames: Any) -> list[NDData]:

@@ -19,8 +19,6 @@ from ..._core.lazy import strips
 from ..._nddata.headers import descriptive_header
 
 BLOCK = 2880  # bytes; every header and array of a FITS file fills whole blocks
-# Rows in a tile. Deflate looks back 32 kB, so more would compress no better.
-_TILE_ROWS = 16
 # Noise hardly compresses, so higher levels only take longer.
 _GZIP_LEVEL = 4
 
@@ -35,29 +33,35 @@ class ImageToWrite:
     dtype: np.dtype[Any]
     header: fits.Header
     factor: float = 1.0
+    is_mask: bool = False
+    """Whether to store only if a value is not zero."""
 
     def rows(self, rows: slice) -> Any:
         """Return some rows as they are stored."""
         values = np.asarray(self.pixels[rows])
-        if self.dtype == np.uint8:
+        if self.is_mask:
             return np.ascontiguousarray(values != 0).view(np.uint8)
         values = values if self.factor == 1 else values * self.factor
         return np.ascontiguousarray(values, self.dtype.newbyteorder(">"))
 
 
-def write_fits(
-    images: Sequence[ImageToWrite], small: Sequence[fits.ImageHDU], path: Path, name: str
-) -> None:
-    """Write images, the first as the file's own, and then small HDUs.
+Part = ImageToWrite | fits.ImageHDU | fits.BinTableHDU
+"""An image of the result's shape, or a small HDU."""
+
+
+def write_fits(parts: Sequence[Part], path: Path, name: str) -> None:
+    """Write the parts of a file, the first of which is its own image.
 
     The suffix of ``name``, which the file will have in the end, chooses the compression.
     """
     if name.lower().endswith(".fz"):
-        _write_tiled(images, small, path)
+        _write_tiled(parts, path)
         return
-    rest = [ImageToWrite(hdu.name, hdu.data, hdu.data.dtype, hdu.header) for hdu in small]
     with _output(path, name) as stream:
-        for index, image in enumerate([*images, *rest]):
+        for index, image in enumerate(parts):
+            if not isinstance(image, ImageToWrite):
+                stream.write(extension_bytes(image))
+                continue
             stream.write(header_bytes(image, is_primary=index == 0))
             size = sum(stream.write(image.rows(rows).data) for rows in strips(image.pixels.shape))
             stream.write(bytes(-size % BLOCK))
@@ -101,30 +105,38 @@ def _header(image: ImageToWrite, *, is_primary: bool) -> fits.Header:
     return hdu.header
 
 
-def _write_tiled(
-    images: Sequence[ImageToWrite], small: Sequence[fits.ImageHDU], path: Path
-) -> None:
+def _write_tiled(parts: Sequence[Part], path: Path) -> None:
     """Compress as fpack does, but without rounding. Astropy holds one image at a time for it."""
     # Programs that look no further than the first header should find what the file is.
-    described = descriptive_header(images[0].header)
+    described = descriptive_header(parts[0].header)
     fits.PrimaryHDU(header=described).writeto(path, output_verify="silentfix")
-    for index, image in enumerate(images):
-        height, width = image.pixels.shape
-        hdu = fits.CompImageHDU(
-            np.asarray(image.rows(slice(None)), image.dtype),
-            _header(image, is_primary=False),
-            name=image.name if index else "SCI",
-            compression_type="GZIP_2",
-            quantize_level=0,
-            tile_shape=(min(_TILE_ROWS, height), width),
-        )
-        _append(hdu, path)
-    for table in small:
-        _append(table, path)
+    with path.open("ab") as file:
+        for index, part in enumerate(parts):
+            is_image = isinstance(part, ImageToWrite)
+            file.write(_compressed(part, is_first=not index) if is_image else extension_bytes(part))
 
 
-def _append(hdu: Any, path: Path) -> None:
+def _compressed(image: ImageToWrite, *, is_first: bool) -> bytes:
+    """DS9 misreads a partial tile, and takes floats for integers unless ZQUANTIZ is NONE."""
+    hdu = fits.CompImageHDU(
+        np.asarray(image.rows(slice(None)), image.dtype),
+        _header(image, is_primary=False),
+        name="SCI" if is_first else image.name,
+        compression_type="GZIP_2",
+        quantize_level=0,
+        tile_shape=(1, image.pixels.shape[1]),
+    )
+    stored = io.BytesIO(extension_bytes(hdu))
+    # Astropy offers no way to write that value, so the table's header is changed afterwards.
+    header = fits.Header.fromfile(stored)
+    if image.dtype.kind == "f":
+        header["ZQUANTIZ"] = ("NONE", "the values are not rounded")
+        header.remove("ZDITHER0", ignore_missing=True)
+    return str(header.tostring()).encode("ascii") + stored.read()
+
+
+def extension_bytes(hdu: fits.ImageHDU | fits.BinTableHDU | fits.CompImageHDU) -> bytes:
+    """Return a whole extension as it is stored."""
     buffer = io.BytesIO()
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(buffer, output_verify="silentfix")
-    with path.open("ab") as file:
-        file.write(buffer.getbuffer()[BLOCK:])
+    return buffer.getvalue()[BLOCK:]

@@ -17,10 +17,19 @@ from ..._core.geometry import Box
 from ..._core.silence import silenced
 from ..formats.storage import File, StoredImage
 from .atomic import atomic_path
-from .hdu_output import BLOCK, ImageToWrite, header_bytes, is_compressed, write_fits
+from .hdu_output import (
+    BLOCK,
+    ImageToWrite,
+    Part,
+    extension_bytes,
+    header_bytes,
+    is_compressed,
+    write_fits,
+)
+from .products import Products
 from .writing import file_contents, protect_inputs
 
-Tile = tuple[Box, Mapping[str, NDArray[Any] | None]]
+Piece = tuple[Box, Mapping[str, NDArray[Any] | None]]
 """A box of pixels, and the arrays there by the names of their extensions."""
 
 # Tiles are joined up to this width, as a row of one tile is too short to write by itself.
@@ -30,55 +39,64 @@ _BAND_WIDTH = 4096
 def write_tiles(
     stand_in: CCDData,
     maps: Mapping[str, Any],
-    tiles: Iterable[Tile],
+    products: Products,
+    tiles: Iterable[Piece],
     path: str | os.PathLike[str],
     *,
     overwrite: bool,
 ) -> None:
     """Write what `write_superimage` would, but with the pixels of ``tiles``, given row by row.
 
-    ``stand_in`` and ``maps`` give the shape, the types and the headers. Their pixels are not read.
+    The images among the other arguments give only shapes, types and headers.
     """
     protect_inputs(stand_in, path, overwrite)
     with silenced(fits.verify.VerifyWarning):
-        images, small = file_contents(stand_in, maps)
-        every = [*images, *(ImageToWrite(h.name, h.data, h.data.dtype, h.header) for h in small)]
-        headers = [header_bytes(image, is_primary=n == 0) for n, image in enumerate(every)]
+        parts = file_contents(stand_in, maps, products)
+        headers = [
+            header_bytes(part, is_primary=n == 0)
+            if isinstance(part, ImageToWrite)
+            else extension_bytes(part)
+            for n, part in enumerate(parts)
+        ]
     name = Path(path).name
     with atomic_path(path, overwrite=overwrite) as temporary:
         if not is_compressed(name):
-            _fill(temporary, every, headers, tiles)
+            _fill(temporary, parts, headers, tiles)
             return
         plain = temporary.with_suffix(".plain")
         try:
-            starts, file = _fill(plain, every, headers, tiles), File.at(plain)
+            starts, file = _fill(plain, parts, headers, tiles), File.at(plain)
             stored = [
                 replace(i, pixels=StoredImage(file, at, stand_in.shape, i.dtype.newbyteorder(">")))
-                for i, at in zip(images, starts, strict=False)
+                if isinstance(i, ImageToWrite)
+                else i
+                for i, at in zip(parts, starts, strict=True)
             ]
             with silenced(fits.verify.VerifyWarning):
-                write_fits(stored, small, temporary, name)
+                write_fits(stored, temporary, name)
         finally:
             plain.unlink(missing_ok=True)
 
 
 def _fill(
-    path: Path, images: Sequence[ImageToWrite], headers: Sequence[bytes], tiles: Iterable[Tile]
+    path: Path, parts: Sequence[Part], headers: Sequence[bytes], tiles: Iterable[Piece]
 ) -> list[int]:
-    """Write a plain file, and return where each image starts in it."""
-    starts, end = [], 0
-    for image, header in zip(images, headers, strict=True):
-        starts.append(end + len(header))
-        end = starts[-1] + -(-image.pixels.size * image.dtype.itemsize // BLOCK) * BLOCK
+    """Write a plain file, and return where each image starts. A small HDU is all "header"."""
+    starts, images, end = [], [], 0
+    for part, header in zip(parts, headers, strict=True):
+        starts.append(end := end + len(header))
+        if isinstance(part, ImageToWrite):
+            images.append((part, end))
+            end += -(-part.pixels.size * part.dtype.itemsize // BLOCK) * BLOCK
     with path.open("xb") as file:
         file.truncate(end)
         filled = set[str]()
-        for box, parts in _bands(tiles):
-            for image, start in zip(images, starts, strict=True):
-                if image.name in parts:
-                    _put(file, start, image, box, parts[image.name])
-            filled |= set(parts)
-        for image, start in zip(images, starts, strict=True):
+        for box, arrays in _bands(tiles):
+            for image, start in images:
+                if image.name in arrays:
+                    _put(file, start, image, box, arrays[image.name])
+            filled |= set(arrays)
+        for image, start in images:
             if image.name not in filled:
                 file.seek(start)
                 file.write(image.rows(slice(None)).data)
@@ -89,7 +107,7 @@ def _fill(
     return starts
 
 
-def _bands(tiles: Iterable[Tile]) -> Iterator[tuple[Box, dict[str, list[NDArray[Any]]]]]:
+def _bands(tiles: Iterable[Piece]) -> Iterator[tuple[Box, dict[str, list[NDArray[Any]]]]]:
     """Gather the tiles that lie side by side."""
     band, parts = Box(0, 0, 0, 0), dict[str, list[NDArray[Any]]]()
     for box, arrays in tiles:

@@ -25,11 +25,13 @@ from ..formats.layout import MAP_CARD
 from ..formats.wcs_cards import EXACT_WCS, wcs_for_file
 from ..provenance import files_behind
 from .atomic import atomic_path, check_output, destination
-from .hdu_output import ImageToWrite, write_fits
+from .hdu_output import ImageToWrite, Part, write_fits
+from .products import Products, psf_extension
 
 # The power of the image's unit that each kind of uncertainty is in.
 _UNIT_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
-_REWRITTEN = ("BUNIT", "DATE", "LONGSTRN", "FDSIPERR", FRAME_NAME, EXPOSURE_ID, CHIP_ID)
+# With a DATAMODL card, JWST's tools look for that model's extensions, and find no image.
+_REWRITTEN = ("DATAMODL", "BUNIT", "DATE", "LONGSTRN", "FDSIPERR", FRAME_NAME, EXPOSURE_ID, CHIP_ID)
 _MAP_NAME = re.compile(r"[A-Za-z0-9_-]{1,68}")
 _TAKEN_NAMES = ("PRIMARY", "SCI", "MASK", "UNCERT", "PSFIMAGE", "WCSDVARR", "D2IMARR", EXACT_WCS)
 _MAP_UNITS = {"EXPOSURE": u.s}
@@ -69,7 +71,8 @@ def write_superimage(
     maps : dict of str to array, optional
         More images of the same shape, such as ``{"EXPOSURE": combiner.exposure_map()}``. Each
         becomes an extension of that name, with the WCS and, for a Quantity, its unit. A
-        superimage whose pixels differ in area gets the map AREA unasked.
+        superimage whose pixels differ in area gets the map AREA unasked, and one that has a ``psf``
+        gets PSFIMAGE.
 
     Raises
     ------
@@ -78,12 +81,24 @@ def write_superimage(
     """
     if not isinstance(superimage, CCDData) or superimage.ndim != 2:
         raise ValueError(f"cannot write {path}: a superimage is a CCDData with two axes.")
-    protect_inputs(superimage, path, overwrite)
+    write_result(superimage, maps or {}, None, path, overwrite=overwrite)
+
+
+def write_result(
+    image: CCDData,
+    maps: Mapping[str, Any],
+    products: Products | None,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool,
+) -> None:
+    """Write an image with its maps, and with what the commands add to it."""
+    protect_inputs(image, path, overwrite)
     # Astropy remarks on comments that it shortens and on each long keyword.
     with silenced(fits.verify.VerifyWarning):
-        images, tables = file_contents(superimage, maps or {})
+        parts = file_contents(image, maps, products)
         with atomic_path(path, overwrite=overwrite) as temporary:
-            write_fits(images, tables, temporary, Path(path).name)
+            write_fits(parts, temporary, Path(path).name)
 
 
 def protect_inputs(superimage: CCDData, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -107,10 +122,8 @@ def _is_superimage(path: Path) -> bool:
         return False
 
 
-def file_contents(
-    image: CCDData, maps: Mapping[str, Any]
-) -> tuple[list[ImageToWrite], list[fits.ImageHDU]]:
-    """Return the images of a file, and the small HDUs of its exact WCS."""
+def file_contents(image: CCDData, maps: Mapping[str, Any], products: Products | None) -> list[Part]:
+    """Return the parts of a file, in their order."""
     header = _header(image)
     cards, exact = fits.Header(), list[fits.ImageHDU]()
     if image.wcs is not None:
@@ -121,16 +134,19 @@ def file_contents(
             header["EQUINOX"] = cards["EQUINOX"]
     if any(len(card.image) > fits.Card.length for card in header.cards):
         header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
-    images = [ImageToWrite("SCI", image.data, _stored_type(image.data), header)]
+    images: list[Part] = [ImageToWrite("SCI", image.data, _stored_type(image.data), header)]
     if image.mask is not None:
         mask = np.broadcast_to(image.mask, image.shape)
-        images.append(ImageToWrite("MASK", mask, np.dtype(np.uint8), fits.Header()))
+        images.append(ImageToWrite("MASK", mask, np.dtype(np.uint8), fits.Header(), is_mask=True))
     if image.uncertainty is not None:
         images.append(_uncertainty(image))
     maps = _by_extension_name(maps)
     if "AREA" not in maps and (area := area_map(image)) is not None:
         maps["AREA"] = area
-    return [*images, *(_map(*item, image.shape, cards) for item in maps.items())], exact
+    images += [*(_map(*item, image.shape, cards) for item in maps.items()), *exact]
+    if image.psf is not None:
+        images.append(psf_extension(image.psf))
+    return images if products is None else [*images, *products.parts(image.unit, cards)]
 
 
 def _header(image: CCDData) -> fits.Header:
@@ -210,7 +226,9 @@ def _map(name: str, values: Any, shape: tuple[int, ...], wcs: fits.Header) -> Im
     header[MAP_CARD] = (True, "a map that goes with the image")
     if unit is not None:
         header["BUNIT"] = unit.to_string() or "1"
-    return ImageToWrite(name, array, _stored_type(array), header)
+    # Flags stay bits.
+    stored = array.dtype if array.dtype == np.uint8 else _stored_type(array)
+    return ImageToWrite(name, array, stored, header)
 
 
 def _stored_type(array: NDArray[Any]) -> np.dtype[Any]:

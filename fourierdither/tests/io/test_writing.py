@@ -128,7 +128,7 @@ def test_overwrite(tmp_path):
     assert path.read_text() == "precious"
     write_superimage(superimage(), path, overwrite=True)
     assert [*tmp_path.iterdir()] == [path]
-    assert fits.getval(path, "FDFORMAT") == 2
+    assert fits.getval(path, "FDFORMAT") == 3
 
 
 def test_inputs_are_never_replaced(tmp_path):

@@ -37,8 +37,11 @@ def test_the_file_is_that_of_the_whole_mosaic(files, name, band, monkeypatch, ca
     mosaic = combiner.combine()
     maps = {"EXPOSURE": combiner.exposure_map(), "LEAKAGE": combiner.leakage_map()}
     write_superimage(mosaic, f"whole_{name}", maps=maps)
-    difference = fits.FITSDiff(name, f"whole_{name}", ignore_keywords=["DATE"])
-    assert difference.identical, difference.report()
+    with fits.open(name) as tiled, fits.open(f"whole_{name}") as whole:
+        difference = fits.FITSDiff(tiled[:-4], whole, ignore_keywords=["DATE", "FDDEPTH"])
+        assert difference.identical, difference.report()
+        np.testing.assert_array_equal(tiled["WHT"].data, combiner.weight_map())
+        np.testing.assert_array_equal(tiled["FLAGS"].data, combiner.flag_map())
     said = capsys.readouterr().out
     assert f"Masked {mosaic.mask.sum():,} pixels" in said
     assert f"leakage {np.nanmedian(maps['LEAKAGE']):.3f}" in said

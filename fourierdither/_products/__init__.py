@@ -1,0 +1,1 @@
+"""What goes with a result: its weights, its noise, its flags and its gain."""
