@@ -18,6 +18,9 @@ from .instruments.table import identify
 from .instruments.units import parse_unit
 from .remarks import Remarks
 
+# Names for one thing, a camera's raw numbers. All frames get the one that the first file uses.
+_RAW_NUMBERS = (u.adu, u.DN, u.count)
+
 
 @dataclass
 class Request:
@@ -33,6 +36,7 @@ class Request:
     remarks: Remarks = field(default_factory=Remarks, init=False)
     rows_swapped: dict[Any, bool] = field(default_factory=dict, init=False)
     """For each stated colour pattern, whether the first file with it showed the other row order."""
+    _name_of_counts: u.UnitBase | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         check_noise_arguments(self.gain, self.read_noise)
@@ -48,10 +52,16 @@ class Request:
         try:
             unit = parse_unit(text)
         except ValueError:
-            raise ValueError(
-                f'{file} has BUNIT = {text!r}, which is no known unit. Pass one, as in unit="adu".'
-            ) from None
-        return u.Unit(identify(header).unit) if unit is None else unit
+            self.remarks.add(
+                file,
+                f"has BUNIT = {text!r}, which is no known unit, so it is read without one. Pass "
+                'one, as in unit="adu".',
+            )
+            return u.dimensionless_unscaled
+        unit = u.Unit(identify(header).unit) if unit is None else unit
+        if unit in _RAW_NUMBERS:
+            unit = self._name_of_counts = self._name_of_counts or unit
+        return unit
 
     def good_flags_for(self, header: fits.Header) -> int:
         """Return the user's harmless bits, or else the instrument's."""

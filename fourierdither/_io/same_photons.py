@@ -102,14 +102,8 @@ def _mark_copies(candidates: list[_Candidate]) -> None:
         earlier = alike.setdefault((zlib.crc32(rows.tobytes()), *_pointing(one.frame)), [])
         one.replaced_by = next((other for other in earlier if _equal(one, other)), None)
         one.is_copy = one.replaced_by is not None
-        if not one.is_copy and (earlier or not _is_blank(one.frame.data, rows)):
+        if not one.is_copy and np.fmax.reduce(rows, None) > np.fmin.reduce(rows, None):
             earlier.append(one)
-
-
-def _is_blank(data: Any, rows: Any) -> bool:
-    parts = (part for group in ([rows], (data[s] for s in strips(data.shape))) for part in group)
-    value = np.fmax.reduce(rows, axis=None)
-    return not any((np.isfinite(part) & (part != value)).any() for part in parts)
 
 
 def _equal(one: _Candidate, other: _Candidate) -> bool:
@@ -176,7 +170,7 @@ def _mark_by_noise(batch: list[_Candidate]) -> list[list[_Candidate]]:
             related[batch[i]][batch[j]] = related[batch[j]][batch[i]] = matrix[i, j]
     batch = [one for one in batch if related[one]]
     # The least calibrated, and of equals the last, is the first to be looked at and to go.
-    order = sorted(batch, key=lambda one: (product_rank(one.file), -_steps_done(one)))[::-1]
+    order = sorted(batch, key=lambda one: product_rank(one.file))[::-1]
     doubtful: list[list[_Candidate]] = []
     for as_sum in (False, True):
         for one in order:
@@ -190,10 +184,6 @@ def _mark_by_noise(batch: list[_Candidate]) -> list[list[_Candidate]]:
             if one.replaced_by is None and other.replaced_by is None:
                 _mark_if_simultaneous(one, other, correlation, samples)
     return [group for group in doubtful if len(_left(group)) == len(group)]
-
-
-def _steps_done(one: _Candidate) -> int:
-    return int(one.frame.meta.tostring().count("'COMPLETE"))
 
 
 def _mark_if_made_from(

@@ -36,7 +36,10 @@ _KINDS = {
 }
 _STATED_KINDS = {kind.__name__: kind for kind in _KINDS.values()}
 # The Rubin and SPHEREx pipelines name each bit in a card. These mark sources, not faults.
-_SOURCE_BITS = ("MP_DETECTED", "MP_DETECTED_NEGATIVE", "MP_SOURCE")
+_SOURCE_BITS = (
+    *("MP_DETECTED", "MP_DETECTED_NEGATIVE", "MP_SOURCE"),
+    *("MP_NOT_DEBLENDED", "MP_BRIGHT_OBJECT", "MP_INEXACT_PSF"),
+)
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,7 @@ from .asdf_files import exact_jwst_wcs
 from .chip_reader import ChipReader
 from .cubes import color_plane, plane_header
 from .fitsfile import Source, damage_reported, label
+from .hdu_images import SOFTENING, is_softened
 from .layout import Chip, chip_header, doubt_about, means_all, select_chips
 from .sections import overscan, shadow
 from .wcs_cards import read_wcs, with_projection
@@ -42,8 +44,9 @@ def image_frames(
     for chip in chosen:
         with damage_reported(source):
             own = chip_header(hdus, chip)
-        header = descriptive_header(fits.Header([*own.cards, *primary.cards]))
-        _add_exposure(header)
+        used = SOFTENING.__contains__ if is_softened(hdus[chip.index].header) else lambda _: False
+        header = descriptive_header(fits.Header([*own.cards, *primary.cards]), drop=used)
+        _add_exposure(header, is_raw=hdus[chip.index].header["BITPIX"] > 0)
         reader = ChipReader(source, hdus, chips, chip, header, request)
         color = None
         if len(reader.shape) > 2:
@@ -118,12 +121,13 @@ def _chip_wcs(reader: ChipReader, own: fits.Header) -> WCS | None:
     return wcs
 
 
-def _add_exposure(header: fits.Header) -> None:
-    """Give an EXPTIME to the header of an instrument that counts in days."""
-    key = identify(header).days_key
-    days = header_value(header, key) if key and "EXPTIME" not in header else None
-    if isinstance(days, float):
-        header["EXPTIME"] = (days * 86400, "[s] exposure")
+def _add_exposure(header: fits.Header, is_raw: bool) -> None:
+    """Give an EXPTIME to the header of an instrument that states its exposure otherwise."""
+    instrument = identify(header)
+    factors = [header_value(header, key) for key in instrument.duration_keys]
+    is_stated = factors and all(isinstance(factor, int | float) for factor in factors)
+    if is_stated and "EXPTIME" not in header and (is_raw or not instrument.is_duration_raw):
+        header["EXPTIME"] = (math.prod(factors) * instrument.duration_unit, "[s] exposure")
 
 
 def _is_unsigned_16(header: fits.Header) -> bool:

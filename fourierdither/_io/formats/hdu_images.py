@@ -25,13 +25,36 @@ from .storage import File, Store, StoredImage, Unpacked, read_pieces
 
 MAX_PIXELS = 2**31
 """Per HDU: 46,000 pixels squared, twenty times the largest detectors."""
+SOFTENING = ("BSOFTEN", "BOFFSET")
+"""The cards of an asinh scaling."""
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _DATASUM = re.compile(rb"(?:.{80})*?DATASUM = +'? *(\d+)", re.S)
 
 
 def image_planes(hdu: Any, source: Source, remarks: Remarks) -> list[LazyImage]:
-    """Return each plane of an image HDU, scaled, with NaN for BLANK."""
+    """Return each plane of an image HDU, scaled and linear, with NaN for BLANK."""
+    softening = [hdu.header[key] for key in SOFTENING] if is_softened(hdu.header) else None
+    planes = _stored_planes(hdu, source, remarks)
+    if softening is None:
+        return planes
+    return [Computed(partial(_linear, *softening), np.float32, plane) for plane in planes]
+
+
+def is_softened(header: fits.Header) -> bool:
+    """Tell whether integers stand for asinh magnitudes, as in the full images of Pan-STARRS.
+
+    Programs that make such an image linear save floats, and often keep the cards.
+    """
+    has_cards = all(isinstance(header_value(header, key), int | float) for key in SOFTENING)
+    return has_cards and header["BITPIX"] > 0
+
+
+def _linear(softening: float, offset: float, magnitudes: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(offset + 2 * softening * np.sinh(0.4 * math.log(10) * magnitudes))
+
+
+def _stored_planes(hdu: Any, source: Source, remarks: Remarks) -> list[LazyImage]:
     shape = image_shape(hdu)
     if math.prod(shape) > MAX_PIXELS:
         raise ValueError(

@@ -54,13 +54,16 @@ ANCILLARY = (
 
 # What other programs write beside "a.fits", as "a.weight.fits" or "a_weight.fits".
 _SIDECARS = {
-    **dict.fromkeys(("err", "unc", "rms", "sigma"), Role.DEVIATION),
-    "var": Role.VARIANCE,
+    **dict.fromkeys(("err", "unc", "uncert", "rms", "sigma"), Role.DEVIATION),
+    **dict.fromkeys(("var", "variance"), Role.VARIANCE),
     **dict.fromkeys(("ivar", "invvar"), Role.INVERSE_VARIANCE),
-    **dict.fromkeys(("weight", "wht"), Role.WEIGHT),
-    **dict.fromkeys(("mask", "dq", "flag"), Role.FLAGS),
+    **dict.fromkeys(("weight", "weights", "wht", "wgt", "conf"), Role.WEIGHT),
+    **dict.fromkeys(("mask", "msk", "bpm", "dq", "flag", "flags"), Role.FLAGS),
 }
-_SIDECAR_NAME = re.compile(rf"(.+)[._]({'|'.join(_SIDECARS)})", re.S)
+# More maps of that kind, which are no frames but are not used. Pan-STARRS's "wt" is a variance,
+# and other programs' is a weight.
+_UNUSED_SIDECARS = ("wt", "seg", "segm", "segmap", "psf", "cov", "expmap", "expwt", "num")
+_SIDECAR_NAME = re.compile(rf"(.+)[._]({'|'.join([*_SIDECARS, *_UNUSED_SIDECARS])})", re.S)
 
 
 def split_name(name: str) -> tuple[str, str, str]:

@@ -51,8 +51,12 @@ class Instrument:
     """The card with the read noise, if the pipeline writes an error of zero for negative pixels."""
     shadow: tuple[int, int] | None = None
     """The side of a whole chip, and how many of its first rows and columns the optics shade."""
-    days_key: str | None = None
-    """The card with the exposure in days, in files that have no EXPTIME."""
+    duration_keys: tuple[str, ...] = ()
+    """In files that have no EXPTIME, the cards whose product is the exposure."""
+    duration_unit: float = 1.0
+    """The seconds in one unit of that product."""
+    is_duration_raw: bool = False
+    """Whether it holds only for integer pixels: reductions divide by it, and keep the cards."""
 
 
 # Hubble's pipeline also accepts 256 on CCDs, but a saturated pixel is no linear measurement.
@@ -159,10 +163,24 @@ INSTRUMENTS = (
         ~(47 | 16 | 128 | 512 | 16384),
         has_flags=False,
         chip_keys=("CAMERA", "CCD"),
-        days_key="EXPOSURE",
+        duration_keys=("EXPOSURE",),
+        duration_unit=86400.0,
     ),
     Instrument(
         {"INSTRU": "LOR"}, unit="DN", has_flags=False, gain_key="CCDGAIN", noise_floor_key="RDNOISE"
+    ),
+    # All but INVALID, which sums up the faults. Other bits mark every star and galaxy.
+    Instrument(
+        {"TELESCOP": "EUCLID"}, ~1, has_flags=False, chip_keys=("CCDID", "QUADID", "DET_ID")
+    ),
+    Instrument(
+        {"INSTRUME": "UVOT.*"}, has_flags=False, images_are="repeats", duration_keys=("EXPOSURE",)
+    ),
+    Instrument(
+        {"CURRINST": "NIRC2"},
+        has_flags=False,
+        duration_keys=("ITIME", "COADDS"),
+        is_duration_raw=True,
     ),
     Instrument({}, has_flags=False),
 )

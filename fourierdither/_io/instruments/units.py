@@ -12,14 +12,18 @@ from ..._core.silence import silenced
 # Patterns for whole words in any letter case. Astropy would take "S" for siemens.
 _SPELLINGS = {
     r"electrons?|elec|e-?": "electron",
-    r"counts?|cts?|cnts?": "count",
+    r"(?:ccd )?counts?|cts?|cnts?": "count",
     r"adus?": "adu",
-    r"dns?|data[ _]?(?:numbers?|values?)": "DN",
+    r"dns?|(?:data|digital)[ _]?(?:numbers?|values?)": "DN",
     r"photons?": "photon",
     r"s|secs?|seconds?": "s",
     r"pix|pixels?|px": "pix",
     r"sr|ster|steradians?": "sr",
     r"jy": "Jy",
+    r"ergs?": "erg",
+    r"cm": "cm",
+    r"hz": "Hz",
+    r"angstroms?|ang": "Angstrom",
     r"beam": "beam",
     r"arcsec": "arcsec",
     r"nanomagg(?:y|ies)": "nanomaggy",
@@ -41,6 +45,8 @@ def parse_unit(text: Any) -> u.UnitBase | None:
     spelled = re.sub(r"MJY(?=\s*/\s*(SR|sr))|Mjy", "MJy", spelled)
     for pattern, word in _SPELLINGS.items():
         spelled = re.sub(rf"(?<![\w.])(?:{pattern})(?![A-Za-z_])", word, spelled, flags=re.I)
+    if "erg" in spelled:  # beside which A is no ampere
+        spelled = re.sub(r"\bA\b", "Angstrom", spelled)
     with silenced(u.UnitsWarning):
         unit = u.Unit(spelled)
     return _without_per_pixel(unit)

@@ -15,6 +15,7 @@ from astropy.io import fits
 
 from ..._core.errors import Rank, some, warn
 from ..formats.fitsfile import Source, first_bytes
+from ..formats.unpacking import DECOMPRESSORS
 from ..instruments.filenames import (
     ANCILLARY,
     PRODUCTS,
@@ -32,10 +33,6 @@ from .text import decode_lines, read_bytes
 
 _FITS_SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|bz2|xz))?$|\.fz$", re.I)
 _ASDF_SUFFIX = re.compile(r"\.asdf$", re.I)
-# What lies beside frames, and what a pattern such as * brings along.
-_OTHER_SUFFIX = re.compile(
-    r"\.(txt|md|log|cat|csv|ecsv|tbl|lbl|xml|html?|pdf|jpe?g|png|gif|reg|coo|sh|py|ini)$", re.I
-)
 
 
 def expand_sources(source: Any) -> list[Path]:
@@ -139,7 +136,12 @@ def _is_other_format(path: Path) -> bool:
         return ending_of(path.name) != "asn" and b"expname" not in read_bytes(path).replace(
             b"\0", b""
         )
-    return bool(_OTHER_SUFFIX.search(path.name)) and not _is_fits(path)
+    if _FITS_SUFFIX.search(path.name) or _ASDF_SUFFIX.search(path.name):
+        return False  # if it is damaged, that is to be said
+    try:
+        return not first_bytes(path).startswith((b"SIMPLE", b"#ASDF", *DECOMPRESSORS))
+    except OSError:
+        return path.is_file() and path.stat().st_size == 0
 
 
 def _without_other_formats(sources: list[Source]) -> list[Source]:

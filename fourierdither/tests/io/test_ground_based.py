@@ -9,7 +9,7 @@ from fourierdither import FourierDitherWarning, read_frames
 from fourierdither._core.lazy import Held
 from fourierdither._io.instruments.bayer import shows_colors
 
-from .files import image, pixels, plain, write
+from .files import accepted_bits, each_flag, image, pixels, plain, write
 
 END = b"END".ljust(80)
 
@@ -91,3 +91,49 @@ def test_a_dim_sky_or_the_stars_show_a_colour_pattern(sky, stars):
     scene = gaussian_filter(scene, 1.2)
     scene[::2, ::2] = stars * scene[::2, ::2] + sky
     assert shows_colors(Held(rng.normal(2000 + scene, 5))) == (sky > 0 or stars > 1)
+
+
+def test_the_exposure_of_raw_nirc2_frames_counts_the_coadds(tmp_path):
+    cards = {"CURRINST": "NIRC2", "ITIME": 0.5, "COADDS": 40}
+    (raw,) = read_frames(write(tmp_path / "raw.fits", data=pixels().astype("i4"), **cards))
+    (reduced,) = read_frames(plain(tmp_path / "reduced.fits", **cards))
+    assert (raw.meta["EXPTIME"], reduced.meta.get("EXPTIME")) == (20, None)
+
+
+def test_the_asinh_pixels_of_pan_starrs_are_made_linear(tmp_path):
+    flux = pixels() ** 2 - 5000
+    stored = np.rint(2.5 / np.log(10) * np.arcsinh((flux - 2) / (2 * 95)) / 2e-4).astype("i2")
+    path = write(tmp_path / "a.fits", data=stored, BSOFTEN=95.0, BOFFSET=2.0)
+    with fits.open(path, "update") as hdus:
+        hdus[0].header["BSCALE"] = 2e-4
+    (frame,) = read_frames(path)
+    np.testing.assert_allclose(frame.data, flux, rtol=2e-4, atol=0.02)
+    assert "BSOFTEN" not in frame.meta
+    (linear,) = read_frames(write(tmp_path / "b.fits", data=flux, BSOFTEN=95.0, BOFFSET=2.0))
+    np.testing.assert_array_equal(linear.data, flux)
+
+
+def test_euclids_flags_for_objects_do_not_mask(tmp_path):
+    hdus = image("1-1.E.SCI", pixels()), image("1-1.E.FLG", each_flag("i4"))
+    (frame,) = read_frames(write(tmp_path / "a.fits", *hdus, TELESCOP="Euclid"))
+    assert accepted_bits(frame, 32) == {1 << bit for bit in range(1, 32)}
+
+
+def test_units_as_programs_spell_them(tmp_path):
+    paths = [
+        plain(tmp_path / f"{n}.fits", BUNIT=text) for n, text in enumerate(["DN", "", "Counts"])
+    ]
+    assert [frame.unit for frame in read_frames(paths)] == ["DN"] * 3
+    (frame,) = read_frames(plain(tmp_path / "flam.fits", BUNIT="ERGS/CM**2/S/A"))
+    assert frame.unit == "erg / (s cm2 Angstrom)"
+    with pytest.warns(FourierDitherWarning, match="no known unit, so it is read without one"):
+        assert read_frames(plain(tmp_path / "odd.fits", BUNIT="Relative"))[0].unit == ""
+
+
+def test_what_other_programs_leave_beside_the_frames(tmp_path):
+    for name in ("a", "a_seg", "a_conf"):
+        plain(tmp_path / f"{name}.fits")
+    (tmp_path / "a.head").write_text("CRVAL1  = 10.0")
+    (tmp_path / "default.sex").touch()
+    with pytest.warns(FourierDitherWarning, match="not FITS: a.head and default.sex|weights"):
+        assert len(read_frames(str(tmp_path / "*"))) == 1

@@ -105,7 +105,7 @@ def test_units(tmp_path, text, unit):
 
 def test_unknown_unit(tmp_path):
     path = plain(tmp_path / "a.fits", BUNIT="bananas")
-    with pytest.raises(ValueError, match=r"a\.fits has BUNIT = 'bananas'.*unit="):
+    with pytest.warns(FourierDitherWarning, match=r"a\.fits has BUNIT = 'bananas'.*unit="):
         read_frames(path)
     assert read_frames(path, unit="DN/S")[0].unit == u.DN / u.s
 
