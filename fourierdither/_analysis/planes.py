@@ -9,10 +9,13 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import CCDData, NDData, UnknownUncertainty, VarianceUncertainty
+from astropy.wcs import WCS
 from numpy.typing import DTypeLike, NDArray
 
 from .._core.geometry import Box
 from .._nddata.headers import header_value
+
+Array = NDArray[np.float64]
 
 _EDGE_BAND = 16  # input pixels; the elimination's kernel reaches no further
 # A masked value this many times the image's range beyond that range is a marker, not a source.
@@ -80,7 +83,9 @@ class Planes:
                 low, high = min(low, float(values.min())), max(high, float(values.max()))
         return low, high
 
-    def to_ccd(self, unit: u.UnitBase | None, wcs: Any, header: fits.Header) -> CCDData:
+    def to_ccd(
+        self, unit: u.UnitBase | None, wcs: WCS | None, header: fits.Header, psf: Array | None
+    ) -> CCDData:
         """Wrap the arrays, uncopied."""
         variance = self.variance
         return CCDData(
@@ -90,6 +95,7 @@ class Planes:
             mask=self.bad,
             wcs=wcs,
             meta=header,
+            psf=psf,
         )
 
 

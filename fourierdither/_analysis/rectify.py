@@ -25,6 +25,7 @@ from .._nddata.wcs import subsampled_wcs
 from .interpolation import interpolate
 from .planes import Planes
 from .positions import Positions
+from .psfs import psf_of, resampled_psf
 
 Array = NDArray[np.float64]
 
@@ -67,6 +68,7 @@ def rectify(
     `~astropy.nddata.CCDData`
         Pixels outside the superimage are NaN and masked. Those within 4 pixels of its edge or of
         a masked pixel are masked too, and more where either cuts a bright source, which rings.
+        A ``psf`` is resampled too.
 
     Notes
     -----
@@ -101,7 +103,16 @@ def rectify(
         )
     zoom = np.sqrt(abs(np.linalg.det(new))) / np.hypot(*old)
     clear_times(target)
-    return result.to_ccd(superimage.unit, target, _header(image, target, shape, zoom))
+    psf = resampled_psf(psf_of(superimage), _jacobian(source, planes.data.shape, target))
+    return result.to_ccd(superimage.unit, target, _header(image, target, shape, zoom), psf)
+
+
+def _jacobian(source: WCS, source_shape: tuple[int, ...], target: WCS) -> Array:
+    """Return d(target's pixel) / d(source's pixel) at the middle of the source."""
+    box = Box.of(source_shape)
+    vectors = Sky("the superimage", source, target, box).vectors(box.centre + np.eye(3)[:, 1:])
+    middle, right, up = pixels_at(target, vectors)
+    return np.column_stack([right - middle, up - middle])
 
 
 def _has_sums(image: NDData) -> bool:

@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 from .._elimination.phases import region_coefficients
 from .._nddata.headers import descriptive_header, header_value
 from .planes import Planes
+from .psfs import filtered_psf, psf_of
 from .spectra import mean_spectrum
 
 Array = NDArray[np.float64]
@@ -57,8 +58,9 @@ def wiener_filter(superimage: NDData) -> CCDData:
     Returns
     -------
     `~astropy.nddata.CCDData`
-        The filtered image, with its variance updated and the same mask, WCS and unit. Masked
-        pixels keep their values, and so do those on a bright source that a mask or an edge cuts.
+        The filtered image, with its variance and ``psf`` updated and the same mask, WCS and unit.
+        Masked pixels keep their values, and so do those on a bright source that a mask or an edge
+        cuts.
 
     Notes
     -----
@@ -81,10 +83,12 @@ def wiener_filter(superimage: NDData) -> CCDData:
         )
     ny, nx = (min(size // 2 * 2, _TILE) for size in planes.data.shape)
     colour = _noise_colour(superimage.meta, (ny, nx))
-    result = _apply(_design(planes, colour), planes, planes.missing(superimage.meta))
+    wiener = _design(planes, colour)
+    result = _apply(wiener, planes, planes.missing(superimage.meta))
     header = descriptive_header(superimage.meta)
     header["FDWIENER"] = (True, "Wiener filtered: the noise is correlated")
-    return result.to_ccd(superimage.unit, copy.deepcopy(superimage.wcs), header)
+    psf = filtered_psf(psf_of(superimage), wiener.kernel)
+    return result.to_ccd(superimage.unit, copy.deepcopy(superimage.wcs), header, psf)
 
 
 def _radii(tile: tuple[int, ...]) -> Array:

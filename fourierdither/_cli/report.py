@@ -55,6 +55,8 @@ def _frame_table(summary: QTable, result: Result) -> Iterator[str]:
         rest.append(column("roll", summary["rotation"].value, "z.3f"))
     if (abs(summary["scale"] - 1) > _SCALED).any():
         rest.append(column("scale", summary["scale"], ".3f"))
+    if np.isfinite(summary["fwhm"]).any():
+        rest.append(column("FWHM", summary["fwhm"], ".2f"))
     if result.rejected is not None:
         rest.append(column("outliers", summary["outliers"], ","))
     if np.isfinite(chi_squares := _chi_squares(summary, result)).any():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._core.frame import Frame, Planes
 from .._core.geometry import Box
@@ -27,6 +27,7 @@ from .._products.gain import effective_gain
 from .._products.layers import Layers, read_layers
 from .._products.maps import MapMaker
 from .._products.noise import typical_places
+from .._stars.result_psf import PsfSampler
 from .measures import changing_sources
 from .source_table import ResultGrid, source_table
 
@@ -77,7 +78,8 @@ class Combiner:
         ``dy_err`` where they were measured; ``rotation``; ``scale``; ``background``; ``weight``;
         the counts of ``bad_pixels`` and ``outliers``; and ``chi2``, the reduced chi-square of the
         frame's `residuals`. That needs uncertainties, and frames to spare. In a large region it is
-        taken on a few patches.
+        taken on a few patches. ``fwhm`` is that of the frame's stars, in the reference's pixels; it
+        is NaN if no star shows it.
         """
         from astropy.table import QTable
 
@@ -100,6 +102,7 @@ class Combiner:
                 "bad_pixels": [0 if f.bad is None else count_true(f.bad) for f in self._frames],
                 "outliers": self._prepared.by_input(self._cleaner.outlier_counts, 0),
                 "chi2": self._prepared.by_input(self._chi_squares, np.nan),
+                "fwhm": self._prepared.fwhm,
             }
         )
 
@@ -163,6 +166,17 @@ class Combiner:
         return effective_gain(
             images, frames.frames, coverage.weights_at(places[:1])[0], multipliers
         )
+
+    def _psf_sampler(self, blur: ArrayLike) -> PsfSampler:
+        """Return what finds the PSF of a result that has about this blur."""
+        grid = self._result_grid()
+        return PsfSampler(self._prepared.stars, grid.locate, grid.shape, blur)
+
+    def _with_psf(self, result: CCDData, blur: ArrayLike) -> CCDData:
+        sampler = self._psf_sampler(blur)
+        sampler.see(Box.of(result.shape), result.data, result.mask)
+        result.psf = sampler.psf()
+        return result
 
     def _as_variance(self, values: Any) -> u.Quantity:
         return values * u.Unit(self._images[0].unit or "") ** 2

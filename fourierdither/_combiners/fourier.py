@@ -199,6 +199,7 @@ class FourierCombiner(Combiner):
         `~astropy.nddata.CCDData`
             K times the region's shape, trimmed to the part common to all frames; with a mask, and
             with a WCS and a `~astropy.nddata.VarianceUncertainty` if the frames have them.
+            Its ``psf`` is the mean of its stars, or None if it has none.
 
         Notes
         -----
@@ -230,7 +231,8 @@ class FourierCombiner(Combiner):
             effective_gain=self._effective_gain(factor),
             cards=check_stars(planes, plan.stack, factor),
         )
-        return build_superimage(planes, self._images, recipe)
+        blur = np.mean([frame.blur.terms[0] for frame in stack.frames], axis=0)
+        return self._with_psf(build_superimage(planes, self._images, recipe), blur)
 
     @serial_blas()
     def apply(

@@ -21,7 +21,7 @@ from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
 from .._io.output.writing import protect_inputs
 from .._io.reading import read_frames
-from .._mosaic.assembly import aperture_variances, whole_mosaic
+from .._mosaic.assembly import aperture_variances, read_box, whole_mosaic
 from .._mosaic.solver import Solver
 from .._mosaic.target import aim
 from .._mosaic.tiling import Tiling
@@ -205,7 +205,8 @@ class MosaicCombiner(Combiner):
         -------
         `~astropy.nddata.CCDData`
             With a mask, and with a WCS and a `~astropy.nddata.VarianceUncertainty` if the frames
-            have them. Pixels where no frame has good data are NaN and masked. photutils needs
+            have them. Pixels where no frame has good data are NaN and masked. Its ``psf`` is the
+            mean of its stars, or None if it has none. photutils needs
             ``result.uncertainty.represent_as(StdDevUncertainty)``.
         """
         factors, kind = self._factors(conserve_flux), arguments.dtype(dtype, self._set.frames)
@@ -215,7 +216,7 @@ class MosaicCombiner(Combiner):
         self._maps = mosaic.exposure, mosaic.leakage
         footprints.warn_if_empty(mosaic.mask)
         warn_if_mostly_masked(self._coverage(), mosaic.mask)
-        return self._wrapped(mosaic.planes, conserve_flux)
+        return self._with_psf(self._wrapped(mosaic.planes, conserve_flux), self._model.target)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the same file as the command ``mosaic``, whole or not at all.
@@ -453,6 +454,11 @@ def write_mosaic(
     file = MosaicFile(combiner._solver(), combiner._factors(conserve_flux), kind, combiner._runner)
     stand_in, sources = combiner._wrapped(file.blank().planes, conserve_flux), combiner.sources
     protect_inputs(stand_in, path, overwrite)
+    sampler = combiner._psf_sampler(combiner._model.target)
+    for box in sampler.boxes:
+        part = read_box(file.solver, file.factors, box)
+        sampler.see(box, part.image.astype(kind), part.mask)
+    stand_in.psf = sampler.psf()
     model = combiner._noise_model(conserve_flux)
     measures = Measures.of(model, sources, combiner._changing(sources), stand_in.psf)
     stand_in.meta.update({**measures.cards, **cards})

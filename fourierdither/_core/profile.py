@@ -17,6 +17,8 @@ from scipy.optimize import brentq
 
 Array = NDArray[np.float64]
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -39,8 +41,17 @@ class Profile:
         return total
 
     def fwhm(self, blur: ArrayLike = (0.0, 0.0, 0.0)) -> float:
-        """Return the PSF's full width at half its maximum, under a round blur of the same trace."""
-        xx, _, yy = np.asarray(blur, float)
-        even = np.array([1.0, 0.0, 1.0]) * (xx + yy) / 2
-        half, widest = self.at(0, 0, even) / 2, np.sqrt(max(self.variances) + even[0])
-        return 2 * float(brentq(lambda r: self.at(r, 0, even) - half, 0, 2 * widest))
+        """Return the FWHM of the Gaussian that fits best, under a round blur of the same trace.
+
+        That is what observers measure on a star. Its variance s maximises the overlap with the PSF,
+        sum_k amplitude_k sqrt(s) / (s + variance_k).
+        """
+        xx, _, yy = np.asarray(blur, float).tolist()
+        variances = [variance + (xx + yy) / 2 for variance in self.variances]
+        terms = list(zip(self.amplitudes, variances, strict=True))
+
+        def slope(s: float) -> float:
+            return float(sum(a * (v - s) / (v + s) ** 2 for a, v in terms))
+
+        best = brentq(slope, min(variances) / 2, 2 * max(variances), xtol=1e-300)
+        return FWHM_PER_SIGMA * float(np.sqrt(best))

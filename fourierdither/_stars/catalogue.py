@@ -15,7 +15,6 @@ from .._core.pixel_map import PixelMap
 from .finder import Sources
 from .statistics import Array, Indices, group_medians
 
-FWHM_PER_SIGMA = 2.3548
 # Detections are one source if they lie within this many pixels, or this many of their sigmas.
 _MATCH_PIXELS, _MATCH_SIGMAS = 2.0, 1.5
 # At r sigma from a star, a knot of its rings or spikes has under this share of its flux, over r^2.

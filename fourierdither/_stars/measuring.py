@@ -17,7 +17,7 @@ from .catalogue import Matches, View, match_detections
 from .finder import StarFinder
 from .locus import LOCUS_WIDTH
 from .photometry import FrameJob, Rows, measure_frame
-from .psf_fit import LEAST_COVERAGE, PsfFit, fit_psf, pixel_blur
+from .psf_fit import LEAST_COVERAGE, LEAST_MISFIT, PsfFit, fit_psf, pixel_blur
 from .stamp_fit import to_matrix
 from .stamps import Window
 from .statistics import Array, group_means, group_medians, robust_weights
@@ -36,6 +36,10 @@ class Catalogue:
     """(x, y) on the plane."""
     is_star: NDArray[np.bool_]
     """Whether it is shaped like the PSF, and so is no galaxy, planet or blend."""
+    is_confirmed: NDArray[np.bool_]
+    """As `Matches.is_confirmed`: false for a hit, and for what is gone from most frames."""
+    flux: Array
+    """The median over the frames, on the scale that their headers give them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,8 @@ class Stars:
     """None if no star shows it."""
     blurs: list[Blur]
     """For each input frame."""
+    misfit: float
+    """How far the PSF model is from a typical star: the rms error over the star's own rms."""
 
 
 def measure_stars(
@@ -84,16 +90,19 @@ def measure_stars(
     if not views:
         rows, values = np.empty(0, np.intp), np.empty(0)
         return Stars(
-            Catalogue(np.empty((0, 2)), np.empty(0, bool)),
+            Catalogue(np.empty((0, 2)), np.empty(0, bool), np.empty(0, bool), values),
             Photometry(rows, rows, values, values, np.empty((0, 2)), values, values),
             None,
             [Blur(to_matrix(pixel_blur(frame))[None]) for frame in frames],
+            LEAST_MISFIT,
         )
     psf = fit_psf(frames, matches, runner)
     measured = runner.stream(measure_frame, _jobs(frames, matches, views, psf), "Measuring stars")
     table = Rows._make(map(np.concatenate, zip(*measured, strict=True)))
     catalogue, photometry = _tabulate(frames, matches, table, has_stars=len(psf.stars) > 0)
-    return Stars(catalogue, photometry, psf.profile if len(psf.stars) else None, psf.blurs)
+    return Stars(
+        catalogue, photometry, psf.profile if len(psf.stars) else None, psf.blurs, psf.misfit
+    )
 
 
 def _part_in(frame: Frame, area: Box | None) -> Box:
@@ -153,7 +162,8 @@ def _tabulate(
     order = np.argsort(-flux, kind="stable")[: np.count_nonzero(np.isfinite(flux))]
     row = np.empty(count, np.intp)
     row[order] = np.arange(len(order))
-    return Catalogue((matches.places + moves)[order], is_star[order]), Photometry(
+    columns = matches.places + moves, is_star, matches.is_confirmed, flux
+    return Catalogue(*(column[order] for column in columns)), Photometry(
         row[source],
         table.frame,
         table.flux,

@@ -17,9 +17,9 @@ from scipy.spatial import KDTree
 from .._core.blur import Blur
 from .._core.frame import Frame
 from .._core.parallel import Runner
-from .._core.profile import Profile
+from .._core.profile import FWHM_PER_SIGMA, Profile
 from .blurs import Shapes, fit_blurs
-from .catalogue import FWHM_PER_SIGMA, Matches, View, pixel_side
+from .catalogue import Matches, View, pixel_side
 from .finder import best_in_cells
 from .locus import SURE_CLUMP, on_locus
 from .stamp_fit import (
