@@ -60,7 +60,7 @@ def whole_mosaic(solver: Solver, factors: NDArray[Any], dtype: Any, runner: Runn
 
 
 def finished_box(solver: Solver, factors: NDArray[Any], dtype: Any, box: Box) -> MosaicImages:
-    """Return a box of the mosaic that starts on a stamp, and is no larger than a tile."""
+    """Return a box of the mosaic that is no larger than a tile."""
     frames = solver.frames
     if not frames.over(solver.tiling.area(box)):
         return _empty(box, dtype, frames.has_variance)
@@ -79,15 +79,13 @@ def read_box(solver: Solver, factors: NDArray[Any], box: Box) -> MosaicImages:
     found = MosaicImages.made_by(
         partial(np.empty, box.shape), np.float64, solver.frames.has_variance
     )
-    stamp = solver.tiling.stamp
     for tile in solver.tiling.tiles(box):
         shared = tile.overlap(box)
-        part = shared._replace(y0=shared.y0 // stamp * stamp, x0=shared.x0 // stamp * stamp)
         for array, values in zip(
-            found, finished_box(solver, factors, np.float64, part), strict=True
+            found, finished_box(solver, factors, np.float64, shared), strict=True
         ):
             if array is not None:
-                array[shared.within(box)] = values[shared.within(part)]
+                array[shared.within(box)] = values
     return found
 
 

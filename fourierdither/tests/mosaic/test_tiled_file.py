@@ -38,7 +38,12 @@ def test_the_file_is_that_of_the_whole_mosaic(files, name, band, monkeypatch, ca
     maps = {"EXPOSURE": combiner.exposure_map(), "LEAKAGE": combiner.leakage_map()}
     write_superimage(mosaic, f"whole_{name}", maps=maps)
     with fits.open(name) as tiled, fits.open(f"whole_{name}") as whole:
-        difference = fits.FITSDiff(tiled[:-4], whole, ignore_keywords=["DATE", "FDDEPTH"])
+        del tiled[name.endswith(".fz") * 1].header["FDDEPTH"]
+        # The stars of the file's PSF are solved apart, with another rounding.
+        difference = fits.FITSDiff(
+            tiled[:-4], whole, ignore_hdus=["PSFIMAGE"], ignore_keywords=["DATE"]
+        )
+        np.testing.assert_allclose(tiled["PSFIMAGE"].data, mosaic.psf, atol=1e-3 * mosaic.psf.max())
         assert difference.identical, difference.report()
         np.testing.assert_array_equal(tiled["WHT"].data, combiner.weight_map())
         np.testing.assert_array_equal(tiled["FLAGS"].data, combiner.flag_map())
