@@ -1,4 +1,9 @@
-"""One robust fit to the differences between frames that measured the same things."""
+"""One robust fit to the differences between frames that measured the same things.
+
+Frame a measures thing p as ``thing_p + design_a @ terms``, be it a patch of sky or the logarithm of
+a star's flux. The things cancel in differences. The terms follow by iteratively reweighted least
+squares with Cauchy's weights (Holland & Welsch 1977), and errors come from the residuals' scatter.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +13,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
-
-from .._core.scatter import quantile
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 MAD_TO_SIGMA = 1.4826
+# A correction is applied only if it is this many times its error: by chance, once in 2,000.
+SIGNIFICANT_SIGMAS = 3.5
 # A measurement is compared with this many others on each side, so work grows as the frames do.
 _NEIGHBOURS = 4
 # Cauchy's weights at this width keep 95% of the efficiency of a mean.
 _CAUCHY = 2.385
-_ROUNDS = 5
+# Reweighting has settled after so many fits.
+ROUNDS = 5
 # Errors may prove this much smaller than stated, as they do in simulations without noise.
 _LEAST_SCATTER = 1e-4
 # Too weak to move what the data fix, but it settles what they leave free.
@@ -67,6 +74,15 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.first)
 
+    def between(self, values: Array) -> Array:
+        """Return the differences of some other column of the table."""
+        return np.asarray(values[self.first] - values[self.second])
+
+    def islands(self, count: int) -> Indices:
+        """Number the groups of frames that pairs link, and return that of each frame."""
+        links = sparse.coo_matrix((np.ones(len(self)), tuple(self.frames)), (count, count))
+        return np.asarray(connected_components(links, directed=False)[1], np.intp)
+
     def scatter(self, residuals: Array, count: int) -> Array:
         """Return the robust rms of each frame's residuals, in units of their errors."""
         sizes = np.tile(np.abs(residuals) / np.sqrt(self.variance), 2)
@@ -101,7 +117,7 @@ def fit_jointly(
     rows = design.toarray() if design.shape[1] <= _FEW_TERMS else design
     matrix = rows[pairs.first] - rows[pairs.second]
     residuals, terms = pairs.difference, np.zeros(design.shape[1])
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         weighted = _weighted(matrix, pairs.weights(residuals, pairs.scatter(residuals, count))).T
         normal = weighted @ matrix
         floor = _RIDGE * (normal.diagonal().max(initial=0) or 1.0)
@@ -131,13 +147,21 @@ def indicators(groups: Indices, count: int, values: Array | None = None) -> spar
     return sparse.csr_array((values, groups, np.arange(len(groups) + 1)), (len(groups), count))
 
 
+def group_means(values: Array, groups: Indices) -> Array:
+    """Return for each value the mean of its group."""
+    return np.asarray(np.bincount(groups, values)[groups] / np.bincount(groups)[groups])
+
+
 def group_medians(values: Array, groups: Indices, count: int) -> Array:
     """Return the median of each group's values; 0 for an empty group."""
-    sizes = np.bincount(groups, minlength=count)
+    sizes, medians = np.bincount(groups, minlength=count), np.zeros(count)
+    order = np.argsort(values)
     # numpy sorts short integers much the faster.
-    order = np.argsort(groups.astype(np.min_scalar_type(count)), kind="stable")
-    parts = np.split(values[order], np.cumsum(sizes)[:-1])
-    return np.array([quantile(part, 0.5) if len(part) else 0.0 for part in parts])
+    order = order[np.argsort(groups.astype(np.min_scalar_type(count))[order], kind="stable")]
+    starts, filled = (np.cumsum(sizes) - sizes)[sizes > 0], sizes[sizes > 0]
+    low, high = values[order[starts + (filled - 1) // 2]], values[order[starts + filled // 2]]
+    medians[sizes > 0] = (low + high) / 2
+    return medians
 
 
 def row_medians(values: NDArray[Any]) -> NDArray[Any]:

@@ -1,4 +1,13 @@
-"""Bringing placed frames to one sky: their levels, their tilts, and what is left after those."""
+"""Bringing placed frames to one sky.
+
+At the place p on the plane, which is its pixel u, frame a of the exposure e has
+
+    sky_p + level_e + level_a + tilt_a . u + surface_a(u)
+
+The unknown sky_p cancels in differences between frames, as in the background matching of Montage.
+Levels and tilts are fitted to all differences at once, robustly, and the surfaces to what is left.
+Only frames whose differences demand them get a tilt or a surface.
+"""
 
 from __future__ import annotations
 
@@ -6,29 +15,35 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.sky_pattern import SkyPattern
-from .joint_fit import Array, JointFit, fit_jointly, indicators
-from .sky_samples import SkySamples, lattice_spacing, part_in, sample_skies
+from .free_terms import false_slope, island_steps
+from .joint_fit import (
+    MAD_TO_SIGMA,
+    ROUNDS,
+    Array,
+    Indices,
+    JointFit,
+    fit_jointly,
+    group_means,
+    group_medians,
+    indicators,
+)
+from .sky_samples import WINDOW, SkySamples, lattice_spacing, part_in, sample_skies, sky_variance
 from .sky_surfaces import SIGNIFICANT, fit_surfaces
 
 # Places on a frame at the first look, which gives its level to 0.007 of the noise in a pixel, and
 # at a second, which is taken where overlaps are thin or the skies differ by more than tilts.
 _FIRST_LOOK, _SECOND_LOOK = 256, 2500
-# A frame with fewer pairs than this, over the places of the first look, has thin overlaps.
-_THIN = 0.4
-# Each round frees the tilts of the frames that need it most.
-_TILT_ROUNDS = 6
 # Vignetting in a mosaic is matched by tilts that grow from frame to frame without end. Tilts this
 # many times steeper than the frames' own skies are taken for that.
 _RUNAWAY = 2.0
-# The ridge on the tilt of the steepest frame, over that on a level.
-_TILT_STIFFNESS = 1e3
+# The penalty on a chip's own level, or on the steepest frame's tilt, over that on an exposure's.
+_STIFFNESS = 1e4
 
 
 def match_skies(
@@ -43,7 +58,7 @@ def match_skies(
     levels, patterns, is_curved = _fit(frames, samples, area)
     shared = np.bincount(samples.pairs.frames.ravel(), minlength=len(frames))
     finer = lattice_spacing(frames, area, _SECOND_LOOK)
-    if finer < spacing and (is_curved or shared.min() < _THIN * _FIRST_LOOK):
+    if finer < spacing and (is_curved or shared.min() < _FIRST_LOOK / 2):
         levels, patterns, _ = _fit(frames, sample_skies(frames, area, finer, runner), area)
 
     matched = []
@@ -63,49 +78,75 @@ def _fit(
     boxes = [part_in(frame, area) for frame in frames]
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     skies = np.array([frame.sky for frame in frames])
-    # The chips of an exposure have one level, though their medians may differ.
-    lift = skies - (np.bincount(exposures, skies) / np.bincount(exposures))[exposures]
+    # Unless overlaps say otherwise, chips share a level, though their medians may differ.
+    lift = skies - group_means(skies, exposures)
     pairs = samples.pairs
-    pairs = replace(
-        pairs, difference=pairs.difference + lift[pairs.frames[0]] - lift[pairs.frames[1]]
-    )
-    samples = replace(samples, pairs=pairs)
     if not len(pairs):
         return -lift, [None] * len(frames), False
+    pairs = replace(pairs, difference=pairs.difference + pairs.between(lift[samples.frame]))
+    samples = replace(samples, pairs=pairs)
 
-    design = indicators(exposures[samples.frame], exposures.max() + 1)
-    fit, tilts = _fit_levels_and_tilts(samples, design, boxes)
+    chips = np.flatnonzero(np.bincount(exposures)[exposures] > 1)
+    own = indicators(np.arange(len(frames)), len(frames))[:, chips]
+    terms = sparse.csr_array(sparse.hstack([indicators(exposures, exposures.max() + 1), own]))
+    stiffness = np.r_[np.ones(exposures.max() + 1), np.full(len(chips), _STIFFNESS)]
+    fit, tilts = _fit_levels_and_tilts(samples, terms[samples.frame], stiffness, boxes)
     surfaces = fit_surfaces(samples, fit.residuals, frames, boxes)
+    levels, islands = terms @ fit.terms[: len(stiffness)] - lift, pairs.islands(len(frames))
+
+    if len(chips):
+        relief = MAD_TO_SIGMA * group_medians(np.abs(samples.value), samples.frame, len(frames))
+        chip_terms = fit.terms[exposures.max() + 1 : len(stiffness)]
+        levels += island_steps(-levels, islands, chip_terms, relief.max())
+    ramp_levels, ramp_tilts = _ramp(frames, boxes, levels, islands)
     patterns = [
         _tilt_pattern(tilt, frame, box).plus(surface) if tilt.any() else surface
-        for tilt, surface, frame, box in zip(tilts, surfaces, frames, boxes, strict=True)
+        for tilt, surface, frame, box in zip(
+            tilts + ramp_tilts, surfaces, frames, boxes, strict=True
+        )
     ]
-    return fit.terms[exposures] - lift, patterns, any(surfaces)
+    return levels + ramp_levels, patterns, any(surfaces)
+
+
+def _ramp(
+    frames: Sequence[Frame], boxes: Sequence[Box], levels: Array, islands: Indices
+) -> tuple[Array, Array]:
+    """Return the levels and tilts that take a `false_slope` out of the matched sky."""
+    maps = [frame.pixel_map for frame in frames if frame.pixel_map is not None]
+    centres = np.array([own(box.centre) for own, box in zip(maps, boxes, strict=True)])
+    sides = np.array([own.matrix * box.shape[::-1] for own, box in zip(maps, boxes, strict=True)])
+    side = np.median(np.sqrt(np.abs(np.linalg.det(sides))))
+    subtracted = levels + [frame.sky for frame in frames]
+    slope = false_slope(-levels, subtracted, centres / side, islands) / side
+    ramp = centres @ slope
+    if np.ptp(ramp) ** 2 < np.median([sky_variance(frame) for frame in frames]) / WINDOW:
+        return np.zeros(len(frames)), np.zeros((len(frames), 2))
+    return ramp - group_means(ramp, islands), slope @ sides
 
 
 def _fit_levels_and_tilts(
-    samples: SkySamples, levels: sparse.csr_array, boxes: Sequence[Box]
+    samples: SkySamples, levels: sparse.csr_array, stiffness: Array, boxes: Sequence[Box]
 ) -> tuple[JointFit, Array]:
     """Give tilts only to the frames that need them, so that one odd frame bends no other."""
     count, fixed = len(boxes), levels.shape[1]
     centres, sides = np.array([[box.centre, box.shape[::-1]] for box in boxes]).swapaxes(0, 1)
     arms = (samples.pixel - centres[samples.frame]) / sides[samples.frame]
-    fit = plain = fit_jointly(samples.pairs, levels, count)
+    fit = plain = fit_jointly(samples.pairs, levels, count, stiffness)
     tilts, free = np.zeros((count, 2)), np.zeros(count, bool)
-    for _ in range(_TILT_ROUNDS):
+    for _ in range(ROUNDS + 1):
         gains = np.where(free, 0, _tilt_gains(samples, arms, fit))
         if gains.max() < SIGNIFICANT:
             break
         free |= gains > max(SIGNIFICANT, gains.max() / 3)
         own = np.sum(_own_tilts(samples, arms, count) ** 2, axis=1)
         # Where the overlaps cannot tell whose tilt it is, it goes to the frame that is less flat.
-        stiffness = _TILT_STIFFNESS / np.maximum(own[free] / (own.max() or 1), 1e-2)
+        of_tilts = _STIFFNESS / np.maximum(own[free] / (own.max() or 1), 1e-2)
         slopes = [indicators(samples.frame, count, arm)[:, np.flatnonzero(free)] for arm in arms.T]
         fit = fit_jointly(
             samples.pairs,
             sparse.csr_array(sparse.hstack([levels, *slopes])),
             count,
-            np.concatenate([np.ones(fixed), stiffness, stiffness]),
+            np.concatenate([stiffness, of_tilts, of_tilts]),
         )
         tilts[free] = fit.terms[fixed:].reshape(2, -1).T
         if np.sum(tilts**2) > _RUNAWAY**2 * own.sum():
@@ -129,7 +170,7 @@ def _own_tilts(samples: SkySamples, arms: Array, count: int) -> Array:
 
 
 def _planes(
-    groups: NDArray[np.intp], arms: Array, values: Array, weights: Array, count: int
+    groups: Indices, arms: Array, values: Array, weights: Array, count: int
 ) -> tuple[Array, Array]:
     """Return the slopes of a plane through each group, and the right sides of their equations."""
     sums = indicators(groups, count, weights).T

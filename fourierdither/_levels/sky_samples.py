@@ -1,9 +1,15 @@
-"""The sky that each frame sees at the same places on the plane."""
+"""The sky that each frame sees at the same places on the plane.
+
+A sample is the middle of a plane fitted to a smooth window of pixels, so sources cancel between
+frames however large they are. Pixels far from the plane are clipped, which removes hits. In a
+crowded field it also removes starlight, and more of it in a sharp frame than in a blurred one.
+There the starlight is put back, since a blur keeps the mean light as it is.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +19,16 @@ from numpy.typing import NDArray
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
-from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, row_medians
+from .._core.scatter import quantile
+from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, group_medians, row_medians
 
 # The width of the window round each place, in pixels. It gives the sky to 0.1 of a pixel's noise.
 WINDOW = 16
 # Pixels further than this many sigma from their window's plane are stars or hits.
 _CLIP = 3.5
+# Along each axis the two neighbours of a star's pixel hold this share of its light, even at a FWHM
+# of 0.9 px. Those of most hits do not.
+_LEAST_SHOULDERS = 0.2
 # A window counts if this share of its weight is left.
 _LEAST_WEIGHT = 0.2
 # The lattice of places is slanted, so that it meets a thin overlap along either axis. A cell has
@@ -72,19 +82,42 @@ def sample_skies(
     """Measure every frame on one lattice. Sources then cancel in the differences, however large."""
     sample = partial(_sample, area=area, spacing=spacing)
     found = list(runner.stream(sample, frames, "Matching skies"))
-    places, pixels, values, variances, scatter = map(np.concatenate, zip(*found, strict=True))
+    places, pixels, values, variances, starlight, scatter = map(
+        np.concatenate, zip(*found, strict=True)
+    )
     owners = np.repeat(np.arange(len(frames)), [len(part[0]) for part in found])
     pairs = Pairs.of(places, owners, pixels, values, variances)
+    if _is_crowded(pairs, starlight, len(frames)):
+        values = values + starlight
+        pairs = replace(pairs, difference=pairs.between(values))
     return SkySamples(owners, pixels, values, scatter, pairs)
+
+
+def _is_crowded(pairs: Pairs, starlight: Array, count: int) -> bool:
+    """Tell whether most windows lost starlight, and the frames agree about as well with it."""
+    if 2 * np.count_nonzero(starlight) <= len(starlight) or not len(pairs):
+        return False
+    # Each two frames have a difference of their own, which is not yet known.
+    signs = np.sign(pairs.frames[1] - pairs.frames[0])
+    links = np.unique(np.sort(pairs.frames, axis=0).T @ [count, 1], return_inverse=True)[1]
+
+    def scatter(differences: Array) -> float:
+        differences = signs * differences
+        differences -= group_medians(differences, links, links.max() + 1)[links]
+        return quantile(np.abs(differences) / np.sqrt(pairs.variance), 0.5)
+
+    return scatter(pairs.difference + pairs.between(starlight)) < 1.2 * scatter(pairs.difference)
 
 
 def _sample(frame: Frame, area: Box | None, spacing: float) -> tuple[NDArray[Any], ...]:
     places, pixels = _lattice_on(frame, part_in(frame, area), spacing)
     half = max(WINDOW / 2 / pixel_side(frame), 2.0)
     values, x, y = frame.loaded().read_stamps(pixels, 2 * round(half), frame.sky)
-    sky, variance, scatter = _fit_planes(values, x / half, y / half, sky_variance(frame))
-    known = np.isfinite(sky)
-    return places[known], pixels[known], sky[known], variance[known], scatter[known]
+    # A blur S damps the window's cosine of wavenumber k by exp(-k^2 S / 2), which is undone here.
+    blur = frame.blur.terms[0, ::2].mean() / pixel_side(frame) ** 2
+    depth = np.exp(np.clip((np.pi / half) ** 2 * blur / 2, -0.2, 0.2))
+    columns = _fit_planes(values, x / half, y / half, depth, sky_variance(frame))
+    return tuple(column[np.isfinite(columns[0])] for column in (places, pixels, *columns))
 
 
 def _lattice_on(frame: Frame, box: Box, spacing: float) -> tuple[NDArray[np.int64], Array]:
@@ -102,13 +135,17 @@ def _lattice_on(frame: Frame, box: Box, spacing: float) -> tuple[NDArray[np.int6
     return (across << 32) + down, pixels[inside]
 
 
-def _fit_planes(values: NDArray[Any], x: Array, y: Array, noise: float) -> tuple[Array, ...]:
-    """Return the middle value of a clipped plane in each stamp, its variance, and the pixels'.
+def _fit_planes(
+    values: NDArray[Any], x: Array, y: Array, depth: float, noise: float
+) -> tuple[Array, ...]:
+    """Return each stamp's clipped value, its variance, the light clipped, and the pixels' variance.
 
     ``x`` and ``y`` run from -1 to 1 across a smooth window, which makes the result nearly
     independent of where the pixels fall.
     """
-    across, down = (np.cos(np.pi / 2 * np.clip(arm, -1, 1)) ** 2 for arm in (x, y))
+    across, down = (
+        np.where(abs(arm) <= 1, 1 + depth * np.cos(np.pi * arm), 0) / 2 for arm in (x, y)
+    )
     few = values[:, ::2, ::2].reshape(len(values), -(-x.shape[1] // 2) * -(-y.shape[1] // 2))
     level = row_medians(few)
     spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None]))
@@ -118,6 +155,12 @@ def _fit_planes(values: NDArray[Any], x: Array, y: Array, noise: float) -> tuple
     of_x, of_y = np.array([0, 1, 0]), np.array([0, 0, 1])
     residuals = values - level[:, None, None]
     kept = np.abs(residuals) < _CLIP * np.fmax(spread, float(np.sqrt(noise)))[:, None, None]
+    n, j, i = np.nonzero(~kept & ~np.isnan(values))
+    light, window = residuals[n, j, i], down[n, j] * across[n, i]
+    # In a crowd the true sky lies below the median, by about the crowd's own scatter.
+    crowd = np.sqrt(np.maximum(spread.astype(float) ** 2 - noise, 0))
+    is_star = _shoulders(residuals, n, j, i) + 2 * crowd[n] > _LEAST_SHOULDERS * light
+    window *= is_star & (light > 0)
     np.copyto(residuals, 0, where=~kept)
     residuals = residuals.astype(float, copy=False)
 
@@ -133,9 +176,21 @@ def _fit_planes(values: NDArray[Any], x: Array, y: Array, noise: float) -> tuple
     enough = weight > _LEAST_WEIGHT * across.sum(axis=1) * down.sum(axis=1)
     # The mean of a squared window is 9/16 of the mean of the window.
     variance = np.maximum(scatter, noise) * inverse[:, 0, 0] * 9 / 16
-    is_blank = (~kept > np.isnan(values)).sum(axis=(1, 2)) <= 1
+    light = light - (terms[n, 0] + terms[n, 1] * x[n, i] + terms[n, 2] * y[n, j])
+    light, lost, number = (np.bincount(n, w, len(values)) for w in (window * light, window, None))
     return (
         np.where(enough, level + terms[:, 0], np.nan),
         variance,
-        np.where(is_blank, scatter, np.nan),
+        light / (weight + lost),
+        np.where(number <= 1, scatter, np.nan),
     )
+
+
+def _shoulders(stamps: NDArray[Any], n: Indices, j: Indices, i: Indices) -> Array:
+    """Return the sum of some pixels' two neighbours, along the axis on which it is less."""
+    (above, below), (left, right) = (
+        (np.abs(index - 1), last - np.abs(last - index - 1))
+        for index, last in zip((j, i), np.subtract(stamps.shape[1:], 1), strict=True)
+    )
+    down = stamps[n, above, i] + stamps[n, below, i]
+    return np.asarray(np.fmin(down, stamps[n, j, left] + stamps[n, j, right]))

@@ -145,3 +145,60 @@ def test_chips_share_the_level_of_their_exposure():
 def test_frames_that_do_not_overlap_get_one_median():
     frames = expose(lambda n, x, y: 0 * x + 40 * n, np.array([(0, 0), (-200, 0)]))
     assert_allclose(MosaicCombiner(frames, offsets="wcs").summary["background"], [0, 40], atol=0.6)
+
+
+def two_chips(scene, step, biases):
+    """Return four exposures of two chips that are 140 px apart, dithered by ``step`` px."""
+    offsets = np.array([(-chip * 140 - step * n, 1.5 * n) for n in range(4) for chip in (0, 1)])
+    frames = expose(scene, offsets)
+    for n, (frame, bias) in enumerate(zip(frames, biases, strict=True)):
+        frame.data += bias
+        frame.meta.update(FDFRAME=f"{n // 2}.fits[SCI,{n % 2}]", FDEXPOS=f"{n // 2}", FDCHIP=n % 2)
+    return frames
+
+
+@pytest.mark.parametrize(("step", "slope"), [(2.5, 0), (20.5, 0.3)])
+def test_each_chip_is_matched_if_its_bias_wanders(step, slope):
+    biases = np.random.default_rng(3).normal(0, 20, 8)
+    frames = two_chips(lambda n, x, y: slope * x + light(x, y, STARS), step, biases)
+    levels = MosaicCombiner(frames, offsets="wcs").summary["background"]
+    assert_allclose(levels, biases - biases[0], atol=0.1 * SIGMA)
+
+
+@pytest.mark.parametrize(
+    ("own", "true", "wander"), [(10, 0, 0), (-30, 0, 8), (0, 10, 8), (10, 10, 0)]
+)
+def test_a_strip_keeps_the_slope_of_the_sky_and_not_that_of_the_detector(own, true, wander):
+    rng = np.random.default_rng(0)
+    offsets = np.array([step - (0, 50 * panel) for panel in range(8) for step in FOUR[:2]])
+    frames = expose(lambda n, x, y: true * y / 64, offsets, size=64)
+    truth = [frame.data.copy() for frame in frames]
+    for frame in frames:
+        frame.data += own * Y[::2, ::2] + rng.normal(0, wander)
+    errors = np.array(leveled(MosaicCombiner(frames, offsets="wcs"))) - truth
+    assert np.ptp(errors) < 0.3 * SIGMA
+
+
+@pytest.mark.parametrize("widths", [[0.6] * 4, [0.6, 0.7, 0.9, 1.1]])
+def test_a_very_crowded_field_gets_no_false_levels(widths):
+    rng = np.random.default_rng(0)
+    (x, y), flux = rng.uniform(-15, 143, (2, 2500, 1)), 10 ** (2 + 2.5 * rng.random(2500) ** 2)
+
+    def crowd(n, xs, ys):
+        across, down = (
+            np.exp(-((a - b) ** 2) / 2 / widths[n] ** 2) for a, b in ((xs[0], x), (ys[:, 0], y))
+        )
+        return (down.T * flux) @ across / (2 * np.pi * widths[n] ** 2)
+
+    summary = MosaicCombiner(expose(crowd), offsets="wcs").summary
+    assert_allclose(summary["scale"], 1)
+    assert np.abs(summary["background"]).max() < 0.1 * SIGMA
+
+
+@pytest.mark.parametrize("size", [-70 * SIGMA, 10 * SIGMA, 300 * SIGMA])
+def test_wild_pixels_do_not_move_the_sky(size):
+    frames, rng = expose(scene), np.random.default_rng(0)
+    frames[1].data += size * (rng.random(X.shape) < 0.04)
+    combiner = MosaicCombiner(frames, offsets="wcs")
+    for frame, values in zip(frames, leveled(combiner), strict=True):
+        assert np.abs(frame.data - values).max() < 0.1 * SIGMA
