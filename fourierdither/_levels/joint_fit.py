@@ -52,14 +52,13 @@ class Pairs:
 
     @classmethod
     def of(
-        cls, things: NDArray[Any], frames: Indices, pixels: Array, values: Array, variances: Array
+        cls, things: NDArray[Any], frames: Indices, keys: Array, values: Array, variances: Array
     ) -> Pairs:
         """Pair the rows of a table that have the same number in ``things``.
 
-        The (x, y) of each in its frame shuffles them, whatever the order of the frames.
+        The fractions of ``keys`` shuffle them, whatever the order of the frames.
         """
-        shuffle = (np.e * pixels.sum(axis=1) + np.pi * pixels.prod(axis=1)) % 1
-        order = np.lexsort((shuffle, things))
+        order = np.lexsort((keys % 1, things))
         firsts, seconds = [], []
         for lag in range(1, _NEIGHBOURS + 1):
             same = things[order[:-lag]] == things[order[lag:]]

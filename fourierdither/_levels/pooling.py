@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .joint_fit import Array, Indices
-
-# Two values differ if they are this many errors apart.
-_SIGNIFICANT = 3.5
+from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices
 
 
 def pooled(values: Array, covariance: Array, least_gap: float) -> Array:
@@ -33,7 +30,7 @@ def _merge(values: Array, covariance: Array, least_gap: float) -> tuple[Array, I
         squares = (values[:, None] - values) ** 2
         variances = own[:, None] + own - 2 * covariance
         # Chance alone parts a sorted sample into halves, by a chi-square below its size.
-        limits = (_SIGNIFICANT**2 + sizes[:, None] + sizes - 2) * variances
+        limits = (SIGNIFICANT_SIGMAS**2 + sizes[:, None] + sizes - 2) * variances
         distances = np.where(
             squares < np.maximum(limits, least_gap**2), squares + variances, np.inf
         )

@@ -64,9 +64,14 @@ def pile_ups(frames: Sequence[Frame], runner: Runner) -> list[float]:
 def _top(frame: Frame) -> _Top:
     assert frame.maxima is not None
     peak, pixels, below = float(frame.maxima.max()), 0, []
+    blocks = np.argwhere(frame.maxima == frame.maxima.max())
+    if peak > 0 and 4 * len(blocks) > frame.maxima.size:
+        # The sky itself may be saturated. Few counts of photons have few values, and are not.
+        sample = frame.data[:: 1 + len(frame.data) // _MOST_BLOCKS].ravel()
+        if len(np.unique(rest := sample[sample < peak])) > _LEAST_HEADROOM:
+            return _Top(peak, np.count_nonzero(sample == peak), rest)
     if not is_plausible(peak, frame):
         return _Top(np.inf, 0, np.empty(0))
-    blocks = np.argwhere(frame.maxima == frame.maxima.max())
     for row, column in BLOCK * blocks[:: -(-len(blocks) // _MOST_BLOCKS)]:
         block = Box(row, row + BLOCK, column, column + BLOCK)
         box = block.grown(_REACH).overlap(frame.box)
@@ -89,7 +94,7 @@ def mask_saturated(frame: Frame, level: float) -> Frame:
     is_lazy = isinstance(frame.data, LazyImage)
     data = frame.data if is_lazy else Held(frame.data)
     saturated = pixelwise(partial(np.less_equal, np.float64(level)), bool, data)
-    if (bled := bled_pixels(frame, level)).size:
+    if is_plausible(level, frame) and (bled := bled_pixels(frame, level)).size:
         saturated = pixelwise(np.logical_or, bool, saturated, Marked(data.shape, bled))
     bad = saturated if is_lazy else np.concatenate([saturated[rows] for rows in strips(data.shape)])
     if frame.bad is not None:

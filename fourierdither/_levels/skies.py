@@ -33,12 +33,18 @@ from .joint_fit import (
     group_medians,
     indicators,
 )
-from .sky_samples import WINDOW, SkySamples, lattice_spacing, part_in, sample_skies, sky_variance
+from .sky_samples import (
+    FIRST_LOOK,
+    SECOND_LOOK,
+    WINDOW,
+    SkySamples,
+    lattice_spacing,
+    part_in,
+    sample_skies,
+    sky_variance,
+)
 from .sky_surfaces import SIGNIFICANT, fit_surfaces
 
-# Places on a frame at the first look, which gives its level to 0.007 of the noise in a pixel, and
-# at a second, which is taken where overlaps are thin or the skies differ by more than tilts.
-_FIRST_LOOK, _SECOND_LOOK = 256, 2500
 # Vignetting in a mosaic is matched by tilts that grow from frame to frame without end. Tilts this
 # many times steeper than the frames' own skies are taken for that.
 _RUNAWAY = 2.0
@@ -53,12 +59,12 @@ def match_skies(
 
     The reference keeps its mean level. Frames that overlap no others get the same median.
     """
-    spacing = lattice_spacing(frames, area, _FIRST_LOOK)
+    spacing = lattice_spacing(frames, area, FIRST_LOOK)
     samples = sample_skies(frames, area, spacing, runner)
     levels, patterns, is_curved = _fit(frames, samples, area)
     shared = np.bincount(samples.pairs.frames.ravel(), minlength=len(frames))
-    finer = lattice_spacing(frames, area, _SECOND_LOOK)
-    if finer < spacing and (is_curved or shared.min() < _FIRST_LOOK / 2):
+    finer = lattice_spacing(frames, area, SECOND_LOOK)
+    if finer < spacing and (is_curved or shared.min() < FIRST_LOOK / 2):
         levels, patterns, _ = _fit(frames, sample_skies(frames, area, finer, runner), area)
 
     matched = []

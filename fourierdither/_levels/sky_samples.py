@@ -24,6 +24,9 @@ from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, group_medians, row_m
 
 # The width of the window round each place, in pixels. It gives the sky to 0.1 of a pixel's noise.
 WINDOW = 16
+# Places on a frame at the first look, which gives its level to 0.007 of the noise in a pixel, and
+# at a second, which is taken where overlaps are thin or the skies differ by more than tilts.
+FIRST_LOOK, SECOND_LOOK = 256, 2500
 # Pixels further than this many sigma from their window's plane are stars or hits.
 _CLIP = 3.5
 # Along each axis the two neighbours of a star's pixel hold this share of its light, even at a FWHM
@@ -86,27 +89,30 @@ def sample_skies(
         np.concatenate, zip(*found, strict=True)
     )
     owners = np.repeat(np.arange(len(frames)), [len(part[0]) for part in found])
-    pairs = Pairs.of(places, owners, pixels, values, variances)
-    if _is_crowded(pairs, starlight, len(frames)):
+    keys = np.e * pixels.sum(axis=1) + np.pi * pixels.prod(axis=1)
+    pairs = Pairs.of(places, owners, keys, values, variances)
+    noise = np.sqrt([sky_variance(frame) for frame in frames])[owners]
+    # A fifth of the starlight, which is what seeing changes, would then be 0.1 of the noise.
+    if len(pairs) and np.median(starlight / noise) > 0.5 and _agree_with(pairs, starlight):
         values = values + starlight
         pairs = replace(pairs, difference=pairs.between(values))
     return SkySamples(owners, pixels, values, scatter, pairs)
 
 
-def _is_crowded(pairs: Pairs, starlight: Array, count: int) -> bool:
-    """Tell whether most windows lost starlight, and the frames agree about as well with it."""
-    if 2 * np.count_nonzero(starlight) <= len(starlight) or not len(pairs):
-        return False
+def _agree_with(pairs: Pairs, starlight: Array) -> bool:
+    """Tell whether the frames agree about as well with the clipped light, which may be hits'."""
     # Each two frames have a difference of their own, which is not yet known.
     signs = np.sign(pairs.frames[1] - pairs.frames[0])
-    links = np.unique(np.sort(pairs.frames, axis=0).T @ [count, 1], return_inverse=True)[1]
+    links = np.unique(
+        np.sort(pairs.frames, axis=0).T @ [pairs.frames.max() + 1, 1], return_inverse=True
+    )[1]
 
     def scatter(differences: Array) -> float:
         differences = signs * differences
         differences -= group_medians(differences, links, links.max() + 1)[links]
         return quantile(np.abs(differences) / np.sqrt(pairs.variance), 0.5)
 
-    return scatter(pairs.difference + pairs.between(starlight)) < 1.2 * scatter(pairs.difference)
+    return scatter(pairs.difference + pairs.between(starlight)) < 1.5 * scatter(pairs.difference)
 
 
 def _sample(frame: Frame, area: Box | None, spacing: float) -> tuple[NDArray[Any], ...]:

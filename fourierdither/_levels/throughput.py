@@ -1,130 +1,64 @@
-"""What the stars say of each frame: how much of their light it has, and how sharp they are."""
+"""Each frame's throughput: the share of the stars' light that it records.
+
+    log flux(star, frame) = log flux(star) + log throughput(frame)
+
+This is ensemble photometry (Honeycutt 1992, PASP 104, 435). Only the total fluxes of stars count,
+since a peak, a planet's disc or a patch of nebula changes with the seeing. Errors come from the
+scatter between stars, and throughputs that agree within them are made equal.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._core.frame import Frame
-from .bright_stars import Photometry
-from .joint_fit import (
-    MAD_TO_SIGMA,
-    Array,
-    Indices,
-    Pairs,
-    fit_jointly,
-    group_medians,
-    indicators,
-    row_medians,
-)
+from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, fit_jointly, group_medians, indicators
 from .pooling import pooled
 from .sky_samples import pixel_side
+from .star_table import LEAST_SIGNAL, StarTable
 
-# "Several" stars: among three, one that is variable or hit is outvoted.
+# Among three stars, one that is variable or hit is outvoted.
 LEAST_STARS = 3
-# A flux is compared with others only if it is this many times its error.
-_LEAST_SIGNAL = 8.0
-# Two fluxes within this share of each other confirm a star, and a frame with less than this share
-# of it lacks the star. What a quarter of the frames lack is no star.
-_ALIKE, _MISSING = 0.35, 0.1
-# Stars do not agree on a ratio if they scatter by more than this share of their fluxes.
-_DISAGREEMENT = 0.4
-# Shares of a star's flux by which it may scatter beyond the sky's noise: from the photon noise of
-# a bright star, to what a colour camera loses between its pixels.
-_FLUX_ERRORS = np.geomspace(0.003, 0.6, 16)
-# Apertures cannot tell a ratio smaller than this.
-_LEAST_RATIO = 0.002
-# The aperture loses about this much more light for each share that leaves the inner one.
-_WINGS = 0.4
+# Shares of a star's flux by which it may scatter beyond its stated error, up to what a colour
+# camera loses between its pixels. Stars that need the last do not agree on a throughput.
+_FLUX_ERRORS = np.geomspace(0.001, 0.5, 18)
+# Seeing moves light into a halo that no aperture holds: about this share for a factor e in width.
+_HALO = 0.02
 # A flat field may be off by this much across a frame, which looks like a ratio between frames that
 # have a star on different parts of the detector.
 _FLAT_ERROR = 0.01
-# If this many stars agree this well in all frames, no more are measured.
-_ENOUGH_STARS, _SAME_LIGHT = 8, 0.005
 
 
-def are_alike(stars: Photometry, count: int) -> bool:
-    """Tell whether a few stars show beyond doubt that all frames have one throughput and focus."""
-    rows = np.bincount(stars.star)[stars.star] == count
-    if rows.sum() < _ENOUGH_STARS * count:
-        return False
-    flux, peak = (values[rows].reshape(count, -1) for values in (stars.flux, stars.peak))
-    if min(flux.min(), peak.min()) <= 0:
-        return False
-    ratios = flux / flux.mean(axis=0)
-    light, sharpness = row_medians(ratios), row_medians(peak / peak.mean(axis=0))
-    scatter = row_medians(np.abs(ratios - light[:, None])).max()
-    return bool(max(np.ptp(light), scatter) < _SAME_LIGHT and sharpness.max() < 2 * sharpness.min())
+class Throughputs(NamedTuple):
+    """Each field has an entry for each frame."""
+
+    values: Array
+    """Over the reference's; exactly 1 where that is not significant."""
+    islands: Indices
+    """Values were measured against each other only if their frames have one number."""
 
 
-class Quality(NamedTuple):
-    """Each frame beside the better frames that cover the same stars."""
-
-    stars: Indices
-    light: Array
-    """Its share of their flux."""
-    light_error: Array
-    blur: Array
-    """The width of its stars over theirs, from the peak that goes with that flux."""
-
-
-def judge_frames(stars: Photometry, frames: Sequence[Frame]) -> Quality:
-    """Compare every frame with the upper quartile, so that half of the frames may be poor."""
-    flux, peak = (_upper_quartiles(values, stars.star) for values in (stars.flux, stars.peak))
-    depth = np.bincount(stars.star)[stars.star]
-    error = np.sqrt(-_upper_quartiles(-stars.variance, stars.star))
-    # Hits that fell on one place in two frames seldom have the same energy.
-    alike = np.bincount(stars.star, np.abs(stars.flux - flux) < _ALIKE * flux)[stars.star]
-    rows = (flux > 2 * _LEAST_SIGNAL * error) & (peak > 0) & ((alike > 1) | (depth == 2))
-    owners, count = stars.frame[rows], len(frames)
-    number = np.bincount(owners, minlength=count)
-    light, sharpness, errors = (
-        group_medians(values[rows] / standard[rows], owners, count)
-        for values, standard in (
-            (stars.flux, flux),
-            (stars.peak, peak),
-            (np.sqrt(stars.variance), flux),
-        )
-    )
-    sides = np.array([pixel_side(frame) for frame in frames])
-    # Larger pixels lower the peaks too.
-    blur = np.sqrt(np.maximum(light, 0) / np.maximum(sharpness, 1e-6)) * sides.min() / sides
-    return Quality(number, light, errors / np.sqrt(np.maximum(number, 1)), blur)
-
-
-def _upper_quartiles(values: Array, groups: Indices) -> Array:
-    """Return that of each row's group. It is the highest only in a group of one or two."""
-    sizes = np.bincount(groups)
-    place = np.where(sizes > 2, 3 * (sizes - 1) // 4, sizes - 1)
-    chosen = (np.cumsum(sizes) - sizes + place)[groups]
-    return np.asarray(values[np.lexsort((values, groups))][chosen])
-
-
-def measure_throughputs(stars: Photometry, frames: Sequence[Frame], reference: int) -> Array:
-    """Return each frame's flux over the reference's; exactly 1 where that is not significant.
-
-    Whole exposures are compared first, so that a chip without stars follows its neighbours.
-    """
-    typical = _upper_quartiles(stars.flux, stars.star)
-    errors = np.sqrt(stars.variance)
-    is_missing = stars.flux + 3 * errors < _MISSING * typical
-    is_steady = (4 * np.bincount(stars.star, is_missing) <= np.bincount(stars.star))[stars.star]
-    rows = (
-        is_steady & (typical > _LEAST_SIGNAL * errors) & (np.bincount(stars.star)[stars.star] > 1)
-    )
+def measure_throughputs(table: StarTable, frames: Sequence[Frame], reference: int) -> Throughputs:
+    """Compare whole exposures first, so that a chip without stars follows its neighbours."""
+    table = table.rows(table.is_star)
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     preferred = exposures == exposures[reference]
+    widths = np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])
     tolerance = _FLAT_ERROR * _displacements(frames, preferred)
-    logs = np.zeros(len(frames))
+    logs, islands = np.zeros(len(frames)), exposures
     groupings = [exposures, np.arange(len(frames))][: 1 + (exposures.max() + 1 < len(frames))]
     for groups in groupings:
-        logs += _log_ratios(stars.rows(rows), logs, groups, preferred, tolerance)
-    return np.asarray(np.exp(logs - logs[reference]))
+        found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, widths)
+        # Unless some ratio is beyond doubt, all may be the flat field's.
+        logs += found * np.any(np.abs(found) > tolerance)
+        islands = linked if groups is exposures else islands
+    return Throughputs(np.exp(logs - logs[reference]), islands)
 
 
 def _displacements(frames: Sequence[Frame], preferred: NDArray[np.bool_]) -> Array:
@@ -140,103 +74,59 @@ def _displacements(frames: Sequence[Frame], preferred: NDArray[np.bool_]) -> Arr
 
 
 def _log_ratios(
-    stars: Photometry, known: Array, groups: Indices, preferred: NDArray[np.bool_], tolerance: Array
-) -> Array:
-    """Fit one ratio to each group of frames, beyond the logarithms that are ``known``."""
+    table: StarTable, groups: Indices, preferred: NDArray[np.bool_], widths: Array
+) -> tuple[Array, Indices]:
+    """Fit one ratio to each group of frames, and return each frame's with its island."""
     count = groups.max() + 1
-    ratios = _fit_ratios(stars, np.exp(-known[stars.frame]), groups[stars.frame], count)
-    if ratios is None:
-        return np.zeros(len(groups))
-    is_preferred, logs = np.bincount(groups, preferred, count) > 0, np.zeros(count)
-    for island in np.flatnonzero(np.bincount(ratios.island) > 1):
-        members = np.flatnonzero((ratios.island == island) & ratios.is_known)
-        if len(members) > 1:
-            found = pooled(ratios.log[members], ratios.covariance(members), _LEAST_RATIO)
-            anchors = found[is_preferred[members]] if is_preferred[members].any() else found
-            logs[members] = found - np.sort(anchors)[len(anchors) // 2]
-    # Unless some ratio is beyond doubt, all may be the flat field's.
-    return logs[groups] * np.any(np.abs(logs[groups]) > _LEAST_RATIO + tolerance)
-
-
-class _Ratios(NamedTuple):
-    """Each field has an entry for each group of frames."""
-
-    log: Array
-    is_known: NDArray[np.bool_]
-    """False if its stars are too few, or disagree."""
-    precision: sparse.csr_array
-    """The inverse of the covariance. A few stars in a thin overlap are a weak link."""
-    seeing: Array
-    """The logarithm of the share of a star that falls in the inner aperture, less a constant."""
-    island: Indices
-    """Ratios can be compared only among the groups that stars link, which have one number."""
-
-    def covariance(self, members: Indices) -> Array:
-        """Return that of some groups of one island, up to a constant."""
-        links = self.precision[members][:, members].toarray()
-        np.fill_diagonal(links, 0)
+    measured, pairs, weights = _fit_ratios(table, groups[table.frame], count)
+    islands, logs = pairs.islands(count), np.zeros(count)
+    links = sparse.coo_array((weights, tuple(pairs.frames)), (count, count)).tocsr()
+    halos = _HALO * group_medians(widths, groups, count)
+    is_preferred = np.bincount(groups, preferred, count) > 0
+    for island in np.flatnonzero(np.bincount(islands) > 1):
+        members = np.flatnonzero(islands == island)
+        own = (links + links.T)[members][:, members].toarray()
+        np.fill_diagonal(own, 0)
         # The last term fixes the constant, which the stars leave free.
-        precision = links - np.diag(links.sum(axis=1)) + np.eye(len(members))
-        wings = _WINGS * self.seeing[members]
-        return np.asarray(np.linalg.inv(precision) + np.outer(wings, wings))
+        covariance = np.linalg.inv(np.diag(own.sum(axis=1)) - own + own.mean())
+        covariance += np.outer(halos[members], halos[members])
+        found = pooled(measured[members], covariance, 2 * _FLUX_ERRORS[0])
+        anchors = found[is_preferred[members]] if is_preferred[members].any() else found
+        logs[members] = found - np.sort(anchors)[len(anchors) // 2]
+    return logs[groups], islands[groups]
 
 
-class _Terms(NamedTuple):
-    """The stars that are bright enough to compare, and what each says of its frame's ratio."""
+def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, Pairs, Array]:
+    """Return each group's logarithm, and the pairs of fluxes that fix it with their weights.
 
-    stars: Photometry
-    owners: Indices
-    expected: Array
-    log: Array
-
-    def pairs(self, values: Array, floors: Array) -> Pairs:
-        stars = self.stars
-        variances = (stars.variance + stars.stray**2) / self.expected**2 + floors[self.owners] ** 2
-        return Pairs.of(stars.star, self.owners, stars.pixel, values, variances)
-
-
-def _terms(stars: Photometry, factors: Array, owners: Indices, light: Array) -> _Terms:
-    """Expand the logarithms about a guess of each group's light.
-
-    Stars are chosen and weighted by what is expected of them, which their noise does not bias.
+    The logarithms are expanded about the last round's. Stars are thus chosen and weighted by what
+    is expected of them, which their noise does not bias.
     """
-    each = light[owners] / factors
-    expected = each * group_medians(stars.flux / each, stars.star, stars.star.max() + 1)[stars.star]
-    rows = expected > _LEAST_SIGNAL * np.sqrt(stars.variance)
-    rows &= np.bincount(stars.star, rows)[stars.star] > 1
-    rows &= np.bincount(owners, rows)[owners] >= LEAST_STARS
-    stars, owners, expected = stars.rows(rows), owners[rows], expected[rows]
-    return _Terms(stars, owners, expected, np.log(light[owners]) + stars.flux / expected - 1)
-
-
-def _fit_ratios(stars: Photometry, factors: Array, owners: Indices, count: int) -> _Ratios | None:
-    if not len(owners):
-        return None
-    flux = stars.flux * factors
-    typical = np.maximum(_upper_quartiles(flux, stars.star), np.finfo(float).tiny)
-    light = np.maximum(group_medians(flux / typical, owners, count), _MISSING)
-    floors = np.full(count, _FLUX_ERRORS[0])
-    for is_last in (False, False, True):
-        terms = _terms(stars, factors, owners, light)
-        pairs, design = terms.pairs(terms.log, floors), indicators(terms.owners, count)
+    typical = table.upper_quartiles(table.flux)
+    rows = typical > LEAST_SIGNAL * np.sqrt(table.variance)
+    light = group_medians(table.flux[rows] / typical[rows], owners[rows], count)
+    logs, floors = np.log(np.maximum(light, 0.1)), np.full(count, _FLUX_ERRORS[0])
+    sources, weights = table.source.max(initial=0) + 1, np.empty(0)
+    for _ in range(3):
+        each = np.exp(logs[owners])
+        expected = each * group_medians(table.flux / each, table.source, sources)[table.source]
+        rows = expected > LEAST_SIGNAL * np.sqrt(table.variance)
+        rows &= (table.count(rows) > 1) & (floors < _FLUX_ERRORS[-1])[owners]
+        rows &= np.bincount(owners, rows, count)[owners] >= LEAST_STARS
+        used, own, expected = table.rows(rows), owners[rows], expected[rows]
+        values, noise = logs[own] + used.flux / expected - 1, used.variance / expected**2
+        pairs = Pairs.of(used.source, own, 1e3 * noise**0.5, values, noise)
         if not len(pairs):
-            return None
-        fit = fit_jointly(pairs, design, count)
-        if not is_last:
-            least = terms.pairs(terms.log, np.zeros(count))
-            light = np.exp(np.clip(fit.terms, np.log(_MISSING), -np.log(_MISSING)))
-            floors = _flux_errors(least, fit.residuals, count)
-    cores = (terms.stars.inner_flux - terms.stars.flux) / terms.expected
-    seeing = fit_jointly(terms.pairs(cores, floors), design, count)
-    number = np.bincount(terms.owners, minlength=count)
-    # The scatter of a few stars is itself uncertain.
-    caution = (1 + 2 / number[pairs.frames].min(axis=0)) ** 2
-    differences = design[pairs.first] - design[pairs.second]
-    weights = pairs.weights(fit.residuals, np.ones(count)) / caution
-    precision = sparse.csr_array(differences.T @ differences.multiply(weights[:, None]))
-    is_known = (precision.diagonal() > 0) & (floors <= _DISAGREEMENT)
-    islands = connected_components(sparse.csr_matrix(precision), directed=False)[1]
-    return _Ratios(fit.terms, is_known, precision, seeing.terms, islands)
+            return np.zeros(count), pairs, np.empty(0)
+        widened = replace(
+            pairs, variance=pairs.variance + np.sum(floors[pairs.frames] ** 2, axis=0)
+        )
+        fit = fit_jointly(widened, indicators(own, count), count)
+        # The scatter of a few stars is itself uncertain.
+        caution = (1 + 2 / np.bincount(own)[pairs.frames].min(axis=0)) ** 2
+        weights = widened.weights(fit.residuals, np.ones(count)) / caution
+        logs, floors = np.clip(fit.terms, -5, 5), _flux_errors(pairs, fit.residuals, count)
+    return logs, pairs, weights
 
 
 def _flux_errors(pairs: Pairs, residuals: Array, count: int) -> Array:

@@ -119,6 +119,15 @@ def _sky_variance(frame: Frame) -> SkyVariance | None:
     return SkyVariance(*arrays, frame.power, stated, frame.median, math.sqrt(typical))
 
 
+def remeasured(frame: Frame) -> Frame:
+    """Return a frame with the median and the noise of the good pixels that it still has, if any."""
+    try:
+        frame = _with_statistics(frame)
+    except _NoUsablePixel:
+        return frame
+    return replace(frame, measured_variance=measure_variance(frame.data, frame.bad, frame.median))
+
+
 def _completed_errors(frame: Frame) -> Any:
     """Give an error to pixels that lack one only because their value is low.
 

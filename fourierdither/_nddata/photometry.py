@@ -27,7 +27,7 @@ _MAGNITUDE_KEYS = (
 # Zero points further apart than this factor include a placeholder, such as 99 or -999.
 _WIDEST_RANGE = 1e5
 # Areas that agree this well are those of one camera, whose flat field has evened them out.
-_SAME_AREA = 0.05
+SAME_AREA = 0.05
 
 # DATAMAX is left out: in the FITS standard it is the highest value that the image happens to hold.
 _SATURATION_KEYS = (
@@ -81,7 +81,7 @@ def area_factors(images: Sequence[NDData], reference: int) -> NDArray[np.float64
         return np.ones(len(images))
     areas = np.array([nominal_pixel_area(image) or np.nan for image in images])
     factors = areas[reference] / areas
-    return np.where(np.abs(factors - 1) > _SAME_AREA, factors, 1.0)
+    return np.where(np.abs(factors - 1) > SAME_AREA, factors, 1.0)
 
 
 def saturation_level(meta: Mapping[Any, Any] | None) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,23 +16,24 @@ from .._core.errors import Rank, percent, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
-from .._levels.bright_stars import Photometry, measure_stars
 from .._levels.noise_check import misstated_errors
 from .._levels.saturation import is_plausible, mask_saturated, pile_ups
 from .._levels.skies import match_skies
 from .._levels.sky_samples import part_in
+from .._levels.star_table import StarTable
 from .._levels.stripes import remove_stripes
-from .._levels.throughput import are_alike, clear_throughput, measure_throughputs
+from .._levels.throughput import clear_throughput, measure_throughputs
+from .._nddata.frames import remeasured
 from .._nddata.photometry import flux_units, is_calibrated, saturation_level
+from .._stars.measuring import Stars
 from . import arguments
-from .scaling import exposure_scales
+from .scaling import exposure_scales, rescaled
 from .spoilt import find_spoilt, name_frames, warn_of_unscaled
 
 # Measured variances within this factor of each other may well be equal.
 _SAME_NOISE = 1.25
 # No frame without errors gets more than this many times the median weight for being so quiet.
 _QUIETEST = 30.0
-_SMALL_STACK = 9
 # Any detector has this share of dead pixels, which are masked without a note.
 _DEAD_PIXELS = 1e-4
 # A reference is taken to be under cloud if most frames have this many times its light.
@@ -81,7 +83,12 @@ class Comparison:
     """Placed frames, compared within an area of the plane or wherever they overlap."""
 
     def __init__(
-        self, frames: Sequence[Frame], request: LevelingRequest, area: Box | None, runner: Runner
+        self,
+        frames: Sequence[Frame],
+        stars: Stars,
+        request: LevelingRequest,
+        area: Box | None,
+        runner: Runner,
     ) -> None:
         self._frames, self._request, self._area, self._runner = frames, request, area, runner
         given = self._given = arguments.weights(request.weights, len(frames))
@@ -93,9 +100,9 @@ class Comparison:
             n for n in self._placed if given is None or given[n].any() or n == request.reference
         ]
         used = [frames[n] for n in self._used]
-        stars = self._stars = _stars_if_unlike(used, area, runner)
+        self._table = StarTable.of(stars, frames, self._used)
         may_drop = request.weights is None or isinstance(request.weights, str)
-        spoilt = find_spoilt(stars, used, area, may_drop=may_drop) if stars else []
+        spoilt = find_spoilt(self._table, used, may_drop=may_drop)
         self.spoilt = frozenset(self._used[n] for n in spoilt)
         """The frames to leave out, of which the user has been warned."""
 
@@ -104,8 +111,8 @@ class Comparison:
         frames, request, area, runner = list(self._frames), self._request, self._area, self._runner
         if len(self._used) > 1:
             used, reference = [frames[n] for n in self._used], self._used.index(request.reference)
-            if self._stars and isinstance(request.scaling, str):
-                used = _one_throughput(self._stars, used, reference)
+            if isinstance(request.scaling, str):
+                used = _one_throughput(self._table, used, reference, area, runner)
             if isinstance(request.background, str):
                 used = _one_sky(used, reference, area, runner)
             _check_errors(used, area, runner)
@@ -127,8 +134,8 @@ def with_reference(
         Rank.HANDLED,
     )
     factor = frames[reference].scale if isinstance(request.scaling, str) else 1.0
-    rescaled = [replace(frame, scale=frame.scale / factor) for frame in frames]
-    return rescaled, replace(request, reference=reference)
+    frames = [replace(frame, scale=frame.scale / factor) for frame in frames]
+    return frames, replace(request, reference=reference)
 
 
 def noise_weights(frames: Sequence[Frame]) -> NDArray[np.float64]:
@@ -144,22 +151,10 @@ def noise_weights(frames: Sequence[Frame]) -> NDArray[np.float64]:
     )
 
 
-def _stars_if_unlike(
-    frames: Sequence[Frame], area: Box | None, runner: Runner
-) -> Photometry | None:
-    """Return the fluxes of stars, unless a quick look finds them the same in all frames."""
-    if len(frames) < 2:
-        return None
-    # A few stars can settle a small stack, which must be quick, but hardly a mosaic.
-    if len(frames) <= _SMALL_STACK:
-        few = measure_stars(frames, area, runner, quickly=True)
-        if few is not None and are_alike(few, len(frames)):
-            return None
-    return measure_stars(frames, area, runner)
-
-
-def _one_throughput(stars: Photometry, frames: list[Frame], reference: int) -> list[Frame]:
-    throughputs = measure_throughputs(stars, frames, reference)
+def _one_throughput(
+    table: StarTable, frames: list[Frame], reference: int, area: Box | None, runner: Runner
+) -> list[Frame]:
+    throughputs, islands = measure_throughputs(table, frames, reference)
     clear = clear_throughput(throughputs)
     if frames[reference].has_zero_point:
         throughputs /= clear
@@ -169,8 +164,9 @@ def _one_throughput(stars: Photometry, frames: list[Frame], reference: int) -> l
             "frames, and the result is on its scale. Pass reference=... to choose a clear one.",
             Rank.HANDLED,
         )
-    warn_of_unscaled(stars, frames, throughputs)
-    return [replace(f, scale=f.scale / float(t)) for f, t in zip(frames, throughputs, strict=True)]
+    frames = rescaled(frames, 1 / throughputs)
+    warn_of_unscaled(table.times(1 / throughputs), frames, islands, area, runner)
+    return frames
 
 
 def _one_sky(frames: list[Frame], reference: int, area: Box | None, runner: Runner) -> list[Frame]:
@@ -220,13 +216,21 @@ def _without_saturated(
         return list(frames)
     if isinstance(saturation, str) and saturation == "auto":
         levels = pile_ups(frames, runner)
-        for n, (image, frame) in enumerate(zip(images, frames, strict=True)):
-            stated = saturation_level(image.meta)
-            if stated is not None and is_plausible(stated, frame):
-                levels[n] = min(levels[n], stated)
+        stated = [saturation_level(image.meta) for image in images]
+        # A level that is true of most frames is true of one whose sky has reached it.
+        votes: Counter[float | None] = Counter()
+        for level, frame in zip(stated, frames, strict=True):
+            votes[level] += 1 if level and is_plausible(level, frame) else -1
+        for n, level in enumerate(stated):
+            if level and (votes[level] > 0 or is_plausible(level, frames[n])):
+                levels[n] = min(levels[n], level)
     else:
         levels = [_given_saturation(saturation, images[0].unit, frames)] * len(frames)
-    return list(map(mask_saturated, frames, levels))
+    masked = list(map(mask_saturated, frames, levels))
+    return [
+        after if after is frame or is_plausible(level, frame) else remeasured(after)
+        for frame, after, level in zip(frames, masked, levels, strict=True)
+    ]
 
 
 def _given_saturation(value: Any, unit: u.UnitBase | None, frames: Sequence[Frame]) -> float:
@@ -238,10 +242,10 @@ def _given_saturation(value: Any, unit: u.UnitBase | None, frames: Sequence[Fram
         raise ValueError(
             f'saturation must be "auto", None or one number in the frames\' unit; got {value!r}.'
         )
-    for frame in frames:
-        if level <= frame.median:
-            raise ValueError(
-                f"saturation={level:g} would mask most of {frame.label}, whose median is "
-                f"{frame.median:g}. Give a level in the frames' own unit, or leave that frame out."
-            )
+    flooded = [frame for frame in frames if level <= frame.median]
+    if 2 * len(flooded) >= len(frames):
+        raise ValueError(
+            f"saturation={level:g} would mask most of {flooded[0].label}, whose median is "
+            f"{flooded[0].median:g}. Give a level in the frames' own unit, or leave that frame out."
+        )
     return float(level)

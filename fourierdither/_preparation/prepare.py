@@ -27,7 +27,8 @@ from .aligning import Aligner, Alignment
 from .gathering import collect
 from .leveling import Comparison, LevelingRequest, level_by_headers, with_reference
 from .placing import Placement, Placer, PlacingRequest, Remark, Translations
-from .spoilt import find_empty, find_starless
+from .scaling import binning_factors, rescaled
+from .spoilt import find_empty, find_saturated, find_starless
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,7 @@ def prepare(
     read = to_frames(images, runner, keep_empty=translations is None)
     empty = find_empty(read)
     read = level_by_headers(images, read, levels, runner)
+    empty |= find_saturated(read, empty)
     if reference in empty:
         reference = min(set(range(len(read))) - empty)
         read, levels = with_reference(read, levels, reference)
@@ -164,6 +166,7 @@ def _place_and_level(
     said: list[Remark] = []
     spoilt: frozenset[int] = frozenset()
     maps: Sequence[PixelMap | None] = [None] * len(read)
+    as_read = read
 
     def place(own: PlacingRequest, remarks: list[Remark]) -> Placement:
         return Placer(images, read, own, finder, runner).placement(own.translations, remarks)
@@ -171,7 +174,7 @@ def _place_and_level(
     try:
         placement = aligner.place(place, request, said)
     except RegistrationError:
-        if not (spoilt := find_starless(read, request.left_out)):
+        if not (spoilt := find_starless(read, request.left_out, finder)):
             raise
     else:
         maps, area = placement.maps, _on_plane(placement.maps[reference], box)
@@ -179,7 +182,10 @@ def _place_and_level(
         stars = measure_stars(placed, finder, area, runner)
         blurred = zip(placed, stars.blurs, strict=True)
         placed = [replace(f, profile=stars.profile, blur=blur) for f, blur in blurred]
-        comparison = Comparison(placed, levels, area, runner)
+        if isinstance(levels.scaling, str):
+            factors = binning_factors(images, placed, stars, reference)
+            as_read, placed = rescaled(read, factors), rescaled(placed, factors)
+        comparison = Comparison(placed, stars, levels, area, runner)
         spoilt = comparison.spoilt
     finally:
         for remark in () if spoilt else said:
@@ -196,7 +202,7 @@ def _place_and_level(
             stars,
             {},
             settings,
-            read,
+            as_read,
         )
 
     left_out = request.left_out | spoilt

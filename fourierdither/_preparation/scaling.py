@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -11,8 +12,13 @@ from astropy.nddata import NDData
 from numpy.typing import NDArray
 
 from .._core.errors import some, warn
+from .._core.frame import Frame
+from .._levels.sky_samples import pixel_side
+from .._levels.star_table import StarTable, judge_frames
 from .._nddata.headers import exposure_time
-from .._nddata.photometry import COUNTS, area_factors, flux_units
+from .._nddata.photometry import COUNTS, SAME_AREA, area_factors, flux_units
+from .._nddata.superimage import is_surface_brightness
+from .._stars.measuring import Stars
 from .arguments import per_frame
 
 # Beyond this, variances would overflow even double precision.
@@ -50,6 +56,37 @@ def exposure_scales(
         per_second = np.std(np.log(units)) <= np.std(np.log(units / scales))
         scales = units * scales if per_second else units
     return np.asarray(scales / scales[reference] * area_factors(images, reference))
+
+
+def binning_factors(
+    images: Sequence[NDData], frames: Sequence[Frame], stars: Stars, reference: int
+) -> NDArray[np.float64]:
+    """Return what placed frames must still be multiplied by, if their pixels differ in size.
+
+    Without a WCS, only the placing has shown that size. A binned pixel is taken to hold the sum of
+    its parts, unless the stars show that it holds their mean.
+    """
+    sides = np.array([pixel_side(f) if f.pixel_map else np.nan for f in frames])
+    areas = np.nan_to_num((sides / sides[reference]) ** 2, nan=1.0)
+    differs = np.abs(1 / areas - 1) > SAME_AREA
+    if not differs.any() or is_surface_brightness(images[0].unit):
+        return np.ones(len(frames))
+    stated = area_factors(images, reference)
+    factors = np.where(differs & (stated == 1), 1 / areas, 1.0)
+    table = StarTable.of(stars, frames, range(len(frames))).times(factors)
+    light = judge_frames(table, frames).light
+    for area in np.unique(np.rint(np.log2(areas[np.abs(np.log2(areas)) > 1]))):
+        alike = (np.rint(np.log2(areas)) == area) & (light > 0)
+        usual = ~differs & (light > 0)
+        if alike.any() and usual.any():
+            ratio = np.median(light[alike]) / np.median(light[usual])
+            if abs(np.log2(ratio) + area) < abs(np.log2(ratio)):
+                factors[np.rint(np.log2(areas)) == area] *= np.median(areas[alike])
+    return factors
+
+
+def rescaled(frames: Sequence[Frame], factors: NDArray[np.float64]) -> list[Frame]:
+    return [replace(f, scale=f.scale * float(k)) for f, k in zip(frames, factors, strict=True)]
 
 
 def _exposures(

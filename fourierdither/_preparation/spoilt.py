@@ -3,55 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.errors import Rank, some, warn
+from .._core.errors import Rank, percent, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
-from .._levels.bright_stars import Photometry, bright_blocks, find_peaks
-from .._levels.joint_fit import Array
-from .._levels.sky_samples import part_in
-from .._levels.throughput import LEAST_STARS, judge_frames
+from .._core.parallel import Runner
+from .._levels.contrast import highest_contrasts
+from .._levels.joint_fit import SIGNIFICANT_SIGMAS, Indices, group_means
+from .._levels.star_table import LEAST_SIGNAL, StarTable, judge_frames
+from .._levels.throughput import LEAST_STARS
+from .._nddata.scanning import count_true
+from .._stars.finder import StarFinder
 
 # A frame with less of the stars' light than this would get under 4% of a clear frame's weight, and
 # cloud so thick is never even.
 _LEAST_LIGHT = 0.2
-# Sub-pixel phase alone can make the sharpest stars look 1.6 times as wide in one frame.
+# Seeing alone seldom doubles the width of stars within one set.
 _MOST_BLUR = 2.0
-# Fewer sources than this may have moved, or be hits. A frame that lacks them is then blank only if
-# it has next to no others.
-_SURE_STARS = 5
-# A blank frame may still have this share of the usual number of peaks, from hits.
-_FEWEST_STARS = 0.1
-# A star is there, however faint, if it has this many times its error.
-_DETECTED = 5.0
-# A lone star is remarked on if it has less than this share of its flux in some frames.
-_FAINTER = 0.85
+# A scale that was not measured is in doubt if a lone star has less than the first share of its
+# flux, as few variables do within a night, or if extended light has less than the second.
+_FAINTER_STAR, _FAINTER_SCENE = 0.85, 0.96
+# With over this share of its pixels saturated, a frame's sky is too.
+_MOST_SATURATED = 0.9
 
 
-def find_spoilt(
-    stars: Photometry, frames: Sequence[Frame], area: Box | None, *, may_drop: bool
-) -> list[int]:
+def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) -> list[int]:
     """Warn of placed frames that lack the others' stars, and return those to leave out."""
-    quality = judge_frames(stars, frames)
-    dim = (quality.stars > 0) & (quality.light + 3 * quality.light_error < _LEAST_LIGHT)
-    blurred = (quality.stars > 0) & ~dim & (quality.blur > _MOST_BLUR)
-    blurred &= quality.light > 10 * quality.light_error
-    # One or two sources in only two frames may be hits that fell on one place.
-    is_doubtful = (quality.stars < LEAST_STARS) & (len(frames) == 2)
-    blurred &= ~is_doubtful
-    is_gone = is_doubtful | (quality.light < _DETECTED * quality.light_error)
-    for n in np.flatnonzero(dim & is_gone & (quality.stars < _SURE_STARS)).tolist():
-        dim[n] = (
-            3 * len(find_peaks(frames[n].loaded(), part_in(frames[n], area))) <= quality.stars[n]
-        )
-    if len(frames) == 2 and quality.stars.max() < 2 * _SURE_STARS:
-        # No third frame confirms the stars. Among many hits, a few look like them.
-        spots = np.array([bright_blocks(frame) for frame in frames])
-        dim &= 2 * spots < spots[::-1]
+    quality = judge_frames(table, frames)
+    # Without a third frame, a few sources may be hits.
+    is_judged = quality.sources >= (1 if len(frames) > 2 else LEAST_STARS)
+    dim = is_judged & (quality.light + SIGNIFICANT_SIGMAS * quality.light_error < _LEAST_LIGHT)
+    # A few sources that are gone may have moved, unless the frame has no others.
+    is_seen = quality.light > LEAST_SIGNAL * quality.light_error
+    are_many = (quality.sources >= 2 * LEAST_STARS) & (len(frames) > 2)
+    dim &= is_seen | are_many | (3 * quality.own_sources <= quality.sources)
+    blurred = is_judged & is_seen & ~dim & (quality.blur > _MOST_BLUR)
     spoilt = dim | blurred
     if spoilt.all():
         return []
@@ -76,31 +65,42 @@ def find_spoilt(
     return [int(n) for n in np.flatnonzero(spoilt)] if may_drop else []
 
 
-def warn_of_unscaled(stars: Photometry, frames: Sequence[Frame], throughputs: Array) -> None:
-    """Warn of frames that stay much fainter than the rest, since their stars are too few."""
-    factors = 1 / throughputs[stars.frame]
-    scaled = replace(stars, flux=stars.flux * factors, variance=stars.variance * factors**2)
-    number, light, error, _ = judge_frames(scaled, frames)
-    faint = (number < LEAST_STARS) & (light + _DETECTED * error < _FAINTER)
-    faint &= (light > _LEAST_LIGHT) & (error < _LEAST_LIGHT / _DETECTED)
-    # In a mosaic, one odd star is too weak a witness against a frame.
-    if faint.any() and number.max() < LEAST_STARS and len(frames) > 2:
+def warn_of_unscaled(
+    table: StarTable, frames: Sequence[Frame], islands: Indices, area: Box | None, runner: Runner
+) -> None:
+    """Warn of frames that look fainter than others to which too few stars tie them."""
+    if not np.ptp(islands):
+        return
+    of_rows = islands[table.frame].astype(float)
+    is_bridge = table.count(of_rows != group_means(of_rows, table.source)) > 0
+    quality = judge_frames(table.rows(table.is_star & is_bridge), frames)
+    light, what = quality.light, "the brightest source"
+    faint = light + SIGNIFICANT_SIGMAS * quality.light_error < _FAINTER_STAR
+    faint &= (quality.sources > 0) & (light > _LEAST_LIGHT)
+    if not faint.any():
+        (light, limit), what = highest_contrasts(frames, islands, area, runner), "the scene"
+        faint = limit < _FAINTER_SCENE
+    if faint.any():
         warn(
-            f"the brightest source has as little as {light[faint].min():.0%} of its light in "
+            f"{what} has as little as {light[faint].min():.0%} of its light in "
             f"{name_frames(frames, faint)}, and there are too few stars to tell a cloud from a "
-            "variable. If it is a cloud, give the factors with scaling=... instead."
+            "variable. Nothing is scaled. If it is a cloud, give the factors with scaling=...."
         )
 
 
-def find_starless(frames: Sequence[Frame], left_out: frozenset[int]) -> frozenset[int]:
+def find_starless(
+    frames: Sequence[Frame], left_out: frozenset[int], finder: StarFinder
+) -> frozenset[int]:
     """Warn of frames with next to no stars where most have some, and return them.
 
     This needs no offsets, so it serves when such a frame has kept them from being found.
     """
-    counts = np.array([len(find_peaks(frame.loaded(), frame.box)) for frame in frames])
-    in_use = ~np.isin(np.arange(len(frames)), list(left_out))
-    usual = np.sort(counts[in_use])[in_use.sum() // 2]
-    starless = in_use & (counts <= _FEWEST_STARS * usual) & (usual >= LEAST_STARS)
+    found = finder.find(frames, {n: f.box for n, f in enumerate(frames) if n not in left_out})
+    counts = np.full(len(frames), np.inf)
+    counts[list(found)] = [len(sources) for sources, _ in found.values()]
+    usual = np.sort(counts)[len(found) // 2]
+    # A blank frame may still have a few peaks, from hits.
+    starless = (10 * counts <= usual) & (usual >= LEAST_STARS)
     if starless.any():
         warn(
             f"there are next to no stars in {name_frames(frames, starless)}, as in a frame that is "
@@ -122,6 +122,26 @@ def find_empty(frames: Sequence[Frame]) -> frozenset[int]:
             Rank.HANDLED,
         )
     return frozenset(np.flatnonzero(empty).tolist())
+
+
+def find_saturated(frames: Sequence[Frame], left_out: frozenset[int]) -> frozenset[int]:
+    """Warn of frames that are saturated nearly all over, and return them, if others are not."""
+    shares = np.array(
+        [0 if f.saturated is None else count_true(f.saturated) / f.data.size for f in frames]
+    )
+    full = shares > _MOST_SATURATED
+    if full.any() and len(left_out) + full.sum() >= len(frames):
+        raise ValueError(
+            f"{percent(shares[full].min())} or more of every frame is saturated. If their highest "
+            "value is a true one, pass saturation=None."
+        )
+    if full.any():
+        warn(
+            f"{percent(shares[full].min())} or more of the pixels of {name_frames(frames, full)} "
+            "are saturated. Such a frame is left out.",
+            Rank.HANDLED,
+        )
+    return frozenset(np.flatnonzero(full).tolist())
 
 
 def name_frames(frames: Sequence[Frame], chosen: NDArray[np.bool_]) -> str:
