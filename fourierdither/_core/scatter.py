@@ -1,4 +1,8 @@
-"""The noise of an image, from its own pixels."""
+"""The noise of an image, from its own pixels.
+
+Second differences between neighbours cancel a smooth scene, and have 6 times a pixel's variance.
+Their width is read off a quantile, once those that stars and hits have made wild are set aside.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,8 @@ from numpy.typing import NDArray
 
 # Places that are looked at, which give the noise to about 1%.
 _SAMPLE = 6_000
+# The sizes of normal deviates have these two quantiles, and pass the third size 7 times in 10^6.
+_MEDIAN, _FOUR_FIFTHS, _WILD = 0.6745, 1.2816, 4.5
 
 
 def measure_variance(data: NDArray[Any], bad: NDArray[np.bool_] | None, median: float) -> float:
@@ -19,9 +25,27 @@ def measure_variance(data: NDArray[Any], bad: NDArray[np.bool_] | None, median: 
     bends = bends[np.isfinite(bends)]
     # Noiseless frames still need a scale on which to judge a difference.
     floor = max(1e-6 * abs(median), 1e-5 * bends.max(initial=0)) or 1.0
-    # The 80th percentile is still on blank sky, but is not zero for sparse whole counts.
-    sigma = _smooth_quantile(bends, 0.8) / (1.2816 * np.sqrt(6)) if bends.size else 0.0
-    return float(max(sigma, floor)) ** 2
+    sigma = robust_sigma(bends) or _of_sparse_counts(bends)
+    return float(max(sigma / np.sqrt(6), floor)) ** 2
+
+
+def robust_sigma(values: NDArray[np.floating]) -> float:
+    """Return the standard deviation about zero of the bulk of the finite values; 0 if none is."""
+    sizes = np.sort(np.abs(values[np.isfinite(values)]), axis=None)
+    if not sizes.size:
+        return 0.0
+    if rough := _smooth_quantile(sizes, 0.5) / _MEDIAN:
+        sizes = sizes[: np.searchsorted(sizes, _WILD * rough, "right")]
+    # Unlike the median, this is not zero for whole counts of which most are equal.
+    return _smooth_quantile(sizes, 0.8) / _FOUR_FIFTHS
+
+
+def _of_sparse_counts(sizes: NDArray[np.float64]) -> float:
+    """Return the rms of sizes that are zero but for single photons, which are all alike; else 0."""
+    counts = sizes[sizes > 0]
+    if len(counts) < 10 or quantile(counts, 0.75) > 3 * quantile(counts, 0.25):
+        return 0.0
+    return float(np.sqrt(np.mean(np.minimum(sizes, _WILD * quantile(counts, 0.5)) ** 2)))
 
 
 def quantile(values: NDArray[Any], share: float) -> float:
@@ -31,9 +55,9 @@ def quantile(values: NDArray[Any], share: float) -> float:
     return low + (high - low) * (place % 1)
 
 
-def _smooth_quantile(values: NDArray[np.float64], share: float) -> float:
+def _smooth_quantile(ordered: NDArray[np.float64], share: float) -> float:
     """Return a quantile that moves smoothly with the noise, though the values be whole counts."""
-    ordered, place = np.sort(values), share * len(values)
+    place = share * len(ordered)
     value = ordered[int(place)]
     first, stop = (int(np.searchsorted(ordered, value, side)) for side in ("left", "right"))
     if first == 0 or stop == len(ordered):

@@ -13,7 +13,8 @@ import numpy as np
 from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
 from numpy.typing import NDArray
 
-from .instruments.noise import neighbors, sample, scatter
+from .._core.scatter import robust_sigma
+from .instruments.noise import neighbors, sample
 
 Array = NDArray[np.float64]
 
@@ -46,10 +47,10 @@ def noise_sample(frame: NDData) -> NoiseSample | None:
     with np.errstate(all="ignore"):
         left, right = neighbors(sample(frame.data))
         values = (left - right).ravel()[:: left.size // _ENOUGH or 1]
-        size = scatter(values)
+        size = robust_sigma(values)
         if np.count_nonzero(np.isfinite(values)) < _FEWEST or size == 0:
             return None
-        is_smooth = size < _LEAST_WHITENESS * scatter(left[:, 2:] - left[:, :-2])
+        is_smooth = size < _LEAST_WHITENESS * robust_sigma(left[:, 2:] - left[:, :-2])
         if is_smooth or np.mean(np.abs(values) > _OUTLIER * size) > _MOST_OUTLIERS:
             return None
         stated = None
@@ -75,7 +76,7 @@ def unexplained(target: NoiseSample, others: list[NoiseSample]) -> tuple[float, 
         return 1.0, np.zeros(len(others))
     products = columns.T @ columns
     factors = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=None)[0]
-    return scatter(columns[:, -1] - columns[:, :-1] @ factors), factors
+    return robust_sigma(columns[:, -1] - columns[:, :-1] @ factors), factors
 
 
 def stated_overlap(one: NoiseSample, other: NoiseSample) -> float | None:
@@ -85,4 +86,4 @@ def stated_overlap(one: NoiseSample, other: NoiseSample) -> float | None:
     """
     if one.stated is None or other.stated is None:
         return None
-    return 1 - scatter(one.values / one.stated - other.values / other.stated) ** 2 / 2
+    return 1 - robust_sigma(one.values / one.stated - other.values / other.stated) ** 2 / 2

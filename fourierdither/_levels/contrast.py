@@ -18,7 +18,7 @@ from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices, fit_jointly, indicato
 from .sky_samples import SECOND_LOOK, lattice_spacing, sample_skies
 
 
-def highest_contrasts(
+def contrasts(
     frames: Sequence[Frame], islands: Indices, area: Box | None, runner: Runner
 ) -> tuple[Array, Array]:
     """Return each frame's contrast over that in other islands, and its upper limit; or NaN."""
@@ -44,11 +44,14 @@ def _ratio(pixels: Array, own: Array, other: Array) -> tuple[float, float]:
         return np.nan, np.nan
     u, v = ((pixels - pixels.mean(axis=0)) / (np.ptp(pixels, axis=0) + 1)).T
     smooth = np.linalg.qr(np.column_stack([np.ones_like(u), u, v, u * u, u * v, v * v]))[0]
+    light, others = (np.mean(values) - np.quantile(values, 0.1) for values in (own, other))
     own, other = (values - smooth @ (smooth.T @ values) for values in (own, other))
-    if own @ other <= 0:
+    if own @ other <= 0 or others <= 0:
         return np.nan, np.nan
     low, high = own @ other / (other @ other), own @ own / (own @ other)
     # The jackknife's error is large if a few samples, such as one star's, hold all the contrast.
     leverage = other**2 / (other @ other) + np.sum(smooth**2, axis=1)
     moves = other * (own - low * other) / (other @ other) / np.maximum(1 - leverage, 1e-3)
-    return float(np.sqrt(low * high)), float(high + SIGNIFICANT_SIGMAS * np.linalg.norm(moves))
+    limit = high + SIGNIFICANT_SIGMAS * np.linalg.norm(moves)
+    # A blur lowers the contrast too, but keeps the light above the darkest parts.
+    return max(np.sqrt(low * high), light / others), max(limit, light / others)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices, group_means
+from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices, means_by_row
 
 
 def island_steps(medians: Array, islands: Indices, chip_terms: Array, relief: float) -> Array:
@@ -19,7 +19,7 @@ def island_steps(medians: Array, islands: Indices, chip_terms: Array, relief: fl
     """
     bias_variance = np.var(chip_terms) / np.bincount(islands)[islands]
     share = bias_variance / np.maximum(bias_variance + relief**2, np.finfo(float).tiny)
-    return np.asarray(share * (group_means(medians, islands) - medians.mean()))
+    return np.asarray(share * (means_by_row(medians, islands) - medians.mean()))
 
 
 def false_slope(medians: Array, levels: Array, centres: Array, islands: Indices) -> Array:
@@ -29,7 +29,7 @@ def false_slope(medians: Array, levels: Array, centres: Array, islands: Indices)
     ramp. It is known by the frames' own medians, which lack it. ``medians`` are those after the
     ``levels`` were subtracted, and ``centres`` are in units of a frame's side.
     """
-    medians, levels, x, y = (v - group_means(v, islands) for v in (medians, levels, *centres.T))
+    medians, levels, x, y = (v - means_by_row(v, islands) for v in (medians, levels, *centres.T))
     arms, slope = np.column_stack([x, y]), np.zeros(2)
     spreads, axes = np.linalg.eigh(arms.T @ arms / len(arms))
     # Two panels side by side have a variance of 1/4, and any step between them is a ramp.

@@ -16,6 +16,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
+from .._stars.statistics import group_medians
+
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
@@ -86,7 +88,7 @@ class Pairs:
         """Return the robust rms of each frame's residuals, in units of their errors."""
         sizes = np.tile(np.abs(residuals) / np.sqrt(self.variance), 2)
         return np.maximum(
-            MAD_TO_SIGMA * group_medians(sizes, self.frames.ravel(), count), _LEAST_SCATTER
+            MAD_TO_SIGMA * group_medians(self.frames.ravel(), sizes, count), _LEAST_SCATTER
         )
 
     def weights(self, residuals: Array, scatter: Array) -> Array:
@@ -146,21 +148,9 @@ def indicators(groups: Indices, count: int, values: Array | None = None) -> spar
     return sparse.csr_array((values, groups, np.arange(len(groups) + 1)), (len(groups), count))
 
 
-def group_means(values: Array, groups: Indices) -> Array:
+def means_by_row(values: Array, groups: Indices) -> Array:
     """Return for each value the mean of its group."""
     return np.asarray(np.bincount(groups, values)[groups] / np.bincount(groups)[groups])
-
-
-def group_medians(values: Array, groups: Indices, count: int) -> Array:
-    """Return the median of each group's values; 0 for an empty group."""
-    sizes, medians = np.bincount(groups, minlength=count), np.zeros(count)
-    order = np.argsort(values)
-    # numpy sorts short integers much the faster.
-    order = order[np.argsort(groups.astype(np.min_scalar_type(count))[order], kind="stable")]
-    starts, filled = (np.cumsum(sizes) - sizes)[sizes > 0], sizes[sizes > 0]
-    low, high = values[order[starts + (filled - 1) // 2]], values[order[starts + filled // 2]]
-    medians[sizes > 0] = (low + high) / 2
-    return medians
 
 
 def row_medians(values: NDArray[Any]) -> NDArray[Any]:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
-from .joint_fit import Array, fit_jointly, group_medians, indicators
+from .._stars.statistics import group_medians
+from .joint_fit import Array, fit_jointly, indicators
 from .sky_samples import lattice_spacing, sample_skies
 
 # Scatter over stated error is ordinary within these limits: pipelines leave out some small terms,
@@ -39,7 +40,7 @@ def misstated_errors(frames: Sequence[Frame], area: Box | None, runner: Runner) 
     disagreement = fit_jointly(pairs, indicators(samples.frame, count), count).scatter
     # The wings of stars would pass for noise.
     blank = np.isfinite(samples.scatter)
-    ratios = np.sqrt(group_medians(samples.scatter[blank], samples.frame[blank], count) / stated)
+    ratios = np.sqrt(group_medians(samples.frame[blank], samples.scatter[blank], count) / stated)
     is_noise = disagreement > _LEAST_DISAGREEMENT
     places, blanks = (np.bincount(samples.frame, rows, count) for rows in (None, blank))
     is_noise &= blanks >= np.maximum(_LEAST_PLACES, _LEAST_BLANK * places)

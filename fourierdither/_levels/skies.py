@@ -21,6 +21,7 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.sky_pattern import SkyPattern
+from .._stars.statistics import group_medians
 from .free_terms import false_slope, island_steps
 from .joint_fit import (
     MAD_TO_SIGMA,
@@ -29,9 +30,8 @@ from .joint_fit import (
     Indices,
     JointFit,
     fit_jointly,
-    group_means,
-    group_medians,
     indicators,
+    means_by_row,
 )
 from .sky_samples import (
     FIRST_LOOK,
@@ -85,7 +85,7 @@ def _fit(
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     skies = np.array([frame.sky for frame in frames])
     # Unless overlaps say otherwise, chips share a level, though their medians may differ.
-    lift = skies - group_means(skies, exposures)
+    lift = skies - means_by_row(skies, exposures)
     pairs = samples.pairs
     if not len(pairs):
         return -lift, [None] * len(frames), False
@@ -101,7 +101,7 @@ def _fit(
     levels, islands = terms @ fit.terms[: len(stiffness)] - lift, pairs.islands(len(frames))
 
     if len(chips):
-        relief = MAD_TO_SIGMA * group_medians(np.abs(samples.value), samples.frame, len(frames))
+        relief = MAD_TO_SIGMA * group_medians(samples.frame, np.abs(samples.value), len(frames))
         chip_terms = fit.terms[exposures.max() + 1 : len(stiffness)]
         levels += island_steps(-levels, islands, chip_terms, relief.max())
     ramp_levels, ramp_tilts = _ramp(frames, boxes, levels, islands)
@@ -127,7 +127,7 @@ def _ramp(
     ramp = centres @ slope
     if np.ptp(ramp) ** 2 < np.median([sky_variance(frame) for frame in frames]) / WINDOW:
         return np.zeros(len(frames)), np.zeros((len(frames), 2))
-    return ramp - group_means(ramp, islands), slope @ sides
+    return ramp - means_by_row(ramp, islands), slope @ sides
 
 
 def _fit_levels_and_tilts(

@@ -20,7 +20,8 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.scatter import quantile
-from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, group_medians, row_medians
+from .._stars.statistics import group_medians
+from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, row_medians
 
 # The width of the window round each place, in pixels. It gives the sky to 0.1 of a pixel's noise.
 WINDOW = 16
@@ -109,7 +110,7 @@ def _agree_with(pairs: Pairs, starlight: Array) -> bool:
 
     def scatter(differences: Array) -> float:
         differences = signs * differences
-        differences -= group_medians(differences, links, links.max() + 1)[links]
+        differences -= group_medians(links, differences, links.max() + 1)[links]
         return quantile(np.abs(differences) / np.sqrt(pairs.variance), 0.5)
 
     return scatter(pairs.difference + pairs.between(starlight)) < 1.5 * scatter(pairs.difference)

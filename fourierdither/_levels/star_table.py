@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from .._core.frame import Frame
 from .._stars.measuring import Stars
-from .joint_fit import Array, Indices, group_medians
+from .._stars.statistics import group_medians
+from .joint_fit import Array, Indices
 from .sky_samples import pixel_side
 
 # A flux is compared with others only if it is this many times its error.
@@ -86,9 +87,10 @@ def judge_frames(table: StarTable, frames: Sequence[Frame]) -> Quality:
         rows = is_bright & (is_repeated | (count == 2) & (depth == 2))
     # A frame says nothing of a star that its bad pixels hide.
     rows &= errors < flux / 3
-    peaks = np.array([_peak(frame) for frame in frames])[table.frame]
+    peaks = np.array([f.profile.at(0, 0, f.blur.terms[0]) if f.profile else 1.0 for f in frames])
+    peaks = peaks[table.frame]
     light, error, blur = (
-        group_medians(values[rows] / standard[rows], table.frame[rows], count)
+        group_medians(table.frame[rows], values[rows] / standard[rows], count)
         for values, standard in (
             (table.flux, flux),
             (errors, flux),
@@ -98,11 +100,7 @@ def judge_frames(table: StarTable, frames: Sequence[Frame]) -> Quality:
     is_clear = table.flux > LEAST_SIGNAL * errors
     is_own = is_clear & (depth > 1) & (table.count(table.flux > 2 * errors) == 1)
     number, own = (np.bincount(table.frame[r], minlength=count) for r in (rows, is_own))
-    return Quality(number, light, error / np.sqrt(np.maximum(number, 1)), np.sqrt(blur), own)
-
-
-def _peak(frame: Frame) -> float:
-    """Return the share of a star's light in the brightest of a frame's own pixels."""
-    if frame.profile is None:
-        return 1.0
-    return float(frame.profile.at(0, 0, frame.blur.terms[0])) * pixel_side(frame) ** 2
+    # Larger pixels lower the peaks too.
+    sides = np.array([pixel_side(frame) if frame.pixel_map else np.inf for frame in frames])
+    blur = np.sqrt(blur) * sides.min() / sides
+    return Quality(number, light, error / np.sqrt(np.maximum(number, 1)), blur, own)

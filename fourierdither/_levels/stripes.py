@@ -8,6 +8,7 @@ What is left is split by scale, and kept where it stands above the noise.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -193,13 +194,14 @@ def _resample(
     box = other.pixel_map.pixels_under(_extent(frame, None)).overlap(other.box)
     if box.empty:
         return np.full((len(rows), len(columns)), np.nan, np.float32)
-    other.read_data(box, frame.sky, values := np.empty(box.shape, np.float32))
+    sigma, values = np.sqrt(sky_variance(frame)), np.empty(box.shape, np.float32)
+    replace(other, scale=other.scale / sigma).read_data(box, frame.sky / sigma, values)
     if other.bad is not None:
         values[other.bad[box.slices]] = np.nan
     # A rim of NaN stands for all that lies off the frame.
     values = np.pad(values, (1, 2), constant_values=np.nan)
     pixels = down.T @ np.moveaxis(solved - [box.x0 - 1, box.y0 - 1], -1, 0) @ across
-    return _bilinear(values, *pixels.astype(np.float32)) / np.float32(np.sqrt(sky_variance(frame)))
+    return _bilinear(values, *pixels.astype(np.float32))
 
 
 def _bilinear(image: NDArray[np.float32], x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.float32]:

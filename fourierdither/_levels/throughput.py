@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._core.frame import Frame
-from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, fit_jointly, group_medians, indicators
+from .._stars.statistics import group_medians
+from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, fit_jointly, indicators
 from .pooling import pooled
 from .sky_samples import pixel_side
 from .star_table import LEAST_SIGNAL, StarTable
@@ -28,8 +29,6 @@ LEAST_STARS = 3
 # Shares of a star's flux by which it may scatter beyond its stated error, up to what a colour
 # camera loses between its pixels. Stars that need the last do not agree on a throughput.
 _FLUX_ERRORS = np.geomspace(0.001, 0.5, 18)
-# Seeing moves light into a halo that no aperture holds: about this share for a factor e in width.
-_HALO = 0.02
 # A flat field may be off by this much across a frame, which looks like a ratio between frames that
 # have a star on different parts of the detector.
 _FLAT_ERROR = 0.01
@@ -44,17 +43,23 @@ class Throughputs(NamedTuple):
     """Values were measured against each other only if their frames have one number."""
 
 
-def measure_throughputs(table: StarTable, frames: Sequence[Frame], reference: int) -> Throughputs:
-    """Compare whole exposures first, so that a chip without stars follows its neighbours."""
+def measure_throughputs(
+    table: StarTable, frames: Sequence[Frame], reference: int, misfit: float
+) -> Throughputs:
+    """Compare whole exposures first, so that a chip without stars follows its neighbours.
+
+    Seeing moves light into a halo that no aperture holds, alike for all stars of a frame. For a
+    factor e in width, that is taken to be the ``misfit`` by which the PSF model misses a star.
+    """
     table = table.rows(table.is_star)
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     preferred = exposures == exposures[reference]
-    widths = np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])
+    halos = misfit * np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])
     tolerance = _FLAT_ERROR * _displacements(frames, preferred)
     logs, islands = np.zeros(len(frames)), exposures
     groupings = [exposures, np.arange(len(frames))][: 1 + (exposures.max() + 1 < len(frames))]
     for groups in groupings:
-        found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, widths)
+        found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, halos)
         # Unless some ratio is beyond doubt, all may be the flat field's.
         logs += found * np.any(np.abs(found) > tolerance)
         islands = linked if groups is exposures else islands
@@ -74,14 +79,14 @@ def _displacements(frames: Sequence[Frame], preferred: NDArray[np.bool_]) -> Arr
 
 
 def _log_ratios(
-    table: StarTable, groups: Indices, preferred: NDArray[np.bool_], widths: Array
+    table: StarTable, groups: Indices, preferred: NDArray[np.bool_], halos: Array
 ) -> tuple[Array, Indices]:
     """Fit one ratio to each group of frames, and return each frame's with its island."""
     count = groups.max() + 1
     measured, pairs, weights = _fit_ratios(table, groups[table.frame], count)
     islands, logs = pairs.islands(count), np.zeros(count)
     links = sparse.coo_array((weights, tuple(pairs.frames)), (count, count)).tocsr()
-    halos = _HALO * group_medians(widths, groups, count)
+    halos = group_medians(groups, halos, count)
     is_preferred = np.bincount(groups, preferred, count) > 0
     for island in np.flatnonzero(np.bincount(islands) > 1):
         members = np.flatnonzero(islands == island)
@@ -104,12 +109,12 @@ def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, P
     """
     typical = table.upper_quartiles(table.flux)
     rows = typical > LEAST_SIGNAL * np.sqrt(table.variance)
-    light = group_medians(table.flux[rows] / typical[rows], owners[rows], count)
+    light = group_medians(owners[rows], table.flux[rows] / typical[rows], count)
     logs, floors = np.log(np.maximum(light, 0.1)), np.full(count, _FLUX_ERRORS[0])
     sources, weights = table.source.max(initial=0) + 1, np.empty(0)
     for _ in range(3):
         each = np.exp(logs[owners])
-        expected = each * group_medians(table.flux / each, table.source, sources)[table.source]
+        expected = each * group_medians(table.source, table.flux / each, sources)[table.source]
         rows = expected > LEAST_SIGNAL * np.sqrt(table.variance)
         rows &= (table.count(rows) > 1) & (floors < _FLUX_ERRORS[-1])[owners]
         rows &= np.bincount(owners, rows, count)[owners] >= LEAST_STARS

@@ -110,16 +110,17 @@ def _is_cliff(border: _Border, others: Array, *, is_minor: bool) -> bool:
     height = np.median(border.first)
     # Whole counts may differ by less than one count at most places.
     least_step = min(np.diff(np.unique(others)).tolist(), default=0.0)
-    step = max(np.median(np.abs(border.second - border.first)), least_step)
+    noise = np.median(np.abs(border.second - border.first))
+    step = max(noise, least_step)
     # A simulation cuts off its stars' wings where they are fainter than all the rest.
     if abs(height) < max(np.quantile(np.abs(others), 0.1) / 2, 1e-5 * others.max()):
         return False
     if height > 0:
         # A flat shape on a blank ground is a test pattern.
-        return bool(height > _CLIFF * step and (step > 0 or is_minor))
+        return bool(height > _CLIFF * step and (noise > 0 or is_minor))
     # Saturated stars end at shoulders, and are left to the search for saturation.
     is_sheer = np.mean(border.first < 0.9 * height) > 0.98 and -height > _CLIFF * step
-    return bool(is_sheer and step > 0 and is_minor and border.pixels >= _FEWEST_ABOVE)
+    return bool(is_sheer and noise > 0 and is_minor and border.pixels >= _FEWEST_ABOVE)
 
 
 def _is_within_noise(border: _Border, others: Array) -> bool:

@@ -100,7 +100,7 @@ class Comparison:
             n for n in self._placed if given is None or given[n].any() or n == request.reference
         ]
         used = [frames[n] for n in self._used]
-        self._table = StarTable.of(stars, frames, self._used)
+        self._table, self._misfit = StarTable.of(stars, frames, self._used), stars.misfit
         may_drop = request.weights is None or isinstance(request.weights, str)
         spoilt = find_spoilt(self._table, used, may_drop=may_drop)
         self.spoilt = frozenset(self._used[n] for n in spoilt)
@@ -112,7 +112,7 @@ class Comparison:
         if len(self._used) > 1:
             used, reference = [frames[n] for n in self._used], self._used.index(request.reference)
             if isinstance(request.scaling, str):
-                used = _one_throughput(self._table, used, reference, area, runner)
+                used = _one_throughput(self._table, self._misfit, used, reference, area, runner)
             if isinstance(request.background, str):
                 used = _one_sky(used, reference, area, runner)
             _check_errors(used, area, runner)
@@ -152,9 +152,14 @@ def noise_weights(frames: Sequence[Frame]) -> NDArray[np.float64]:
 
 
 def _one_throughput(
-    table: StarTable, frames: list[Frame], reference: int, area: Box | None, runner: Runner
+    table: StarTable,
+    misfit: float,
+    frames: list[Frame],
+    reference: int,
+    area: Box | None,
+    runner: Runner,
 ) -> list[Frame]:
-    throughputs, islands = measure_throughputs(table, frames, reference)
+    throughputs, islands = measure_throughputs(table, frames, reference, misfit)
     clear = clear_throughput(throughputs)
     if frames[reference].has_zero_point:
         throughputs /= clear

@@ -11,8 +11,8 @@ from .._core.errors import Rank, percent, some, warn
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
-from .._levels.contrast import highest_contrasts
-from .._levels.joint_fit import SIGNIFICANT_SIGMAS, Indices, group_means
+from .._levels.contrast import contrasts
+from .._levels.joint_fit import SIGNIFICANT_SIGMAS, Indices, means_by_row
 from .._levels.star_table import LEAST_SIGNAL, StarTable, judge_frames
 from .._levels.throughput import LEAST_STARS
 from .._nddata.scanning import count_true
@@ -72,13 +72,13 @@ def warn_of_unscaled(
     if not np.ptp(islands):
         return
     of_rows = islands[table.frame].astype(float)
-    is_bridge = table.count(of_rows != group_means(of_rows, table.source)) > 0
+    is_bridge = table.count(of_rows != means_by_row(of_rows, table.source)) > 0
     quality = judge_frames(table.rows(table.is_star & is_bridge), frames)
     light, what = quality.light, "the brightest source"
     faint = light + SIGNIFICANT_SIGMAS * quality.light_error < _FAINTER_STAR
     faint &= (quality.sources > 0) & (light > _LEAST_LIGHT)
     if not faint.any():
-        (light, limit), what = highest_contrasts(frames, islands, area, runner), "the scene"
+        (light, limit), what = contrasts(frames, islands, area, runner), "the scene"
         faint = limit < _FAINTER_SCENE
     if faint.any():
         warn(

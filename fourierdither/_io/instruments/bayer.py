@@ -9,9 +9,10 @@ import numpy as np
 from astropy.io import fits
 
 from ..._core.lazy import Lattice, LazyImage
+from ..._core.scatter import robust_sigma
 from ..._nddata.exposures import RAW_SAMPLING, RAW_SHAPE, RawSampling
 from ..._nddata.headers import header_value
-from .noise import neighbors, sample, scatter
+from .noise import neighbors, sample
 
 COLORS = ("r", "g", "b")
 
@@ -105,7 +106,7 @@ def greens_disagree(data: LazyImage, greens: Sequence[RawSampling]) -> bool:
         return False
     first, second, third, fourth = map(np.nanmedian, rows)
     with np.errstate(invalid="ignore"):
-        noise = scatter(np.subtract(*neighbors(rows[0])))
+        noise = robust_sigma(np.subtract(*neighbors(rows[0])))
     return bool(abs(first - second) > _CLEAR_RATIO * abs(third - fourth) + noise / 2)
 
 

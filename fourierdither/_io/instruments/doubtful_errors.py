@@ -11,10 +11,11 @@ from astropy.nddata import InverseVariance
 from numpy.typing import NDArray
 
 from ..._core.lazy import Computed, LazyImage, strips
+from ..._core.scatter import robust_sigma
 from ..._nddata.headers import header_value
 from ..open_frame import OpenFrame, any_of
 from ..request import Request
-from .noise import detector_noise, neighbors, sample, scatter
+from .noise import detector_noise, neighbors, sample
 from .table import identify
 
 # The pixels' scatter over the one that true inverse variances predict. Resampling lowers it, and
@@ -43,7 +44,7 @@ def with_weights(frame: OpenFrame, weights: LazyImage, request: Request, file: s
     with np.errstate(all="ignore"):
         (left, right), pair = neighbors(sample(frame.data)), neighbors(sample(weights))
         sigmas = np.sqrt(1 / pair[0] + 1 / pair[1])
-        ratio = scatter(((left - right) / sigmas)[(pair[0] > 0) & (pair[1] > 0)])
+        ratio = robust_sigma(((left - right) / sigmas)[(pair[0] > 0) & (pair[1] > 0)])
     if _TRUE_WEIGHTS[0] < ratio < _TRUE_WEIGHTS[1]:
         return replace(frame, errors=weights, error_kind=InverseVariance)
     if request.read_noise is not None:

@@ -18,7 +18,6 @@ from .units import is_counts
 
 # A sample of so many rows and pixels gives the noise, or a correlation, to about 1%.
 _SAMPLE_ROWS, _SAMPLE_PIXELS = 32, 2**15
-_WITHIN_ONE_SIGMA = 68.27  # percent
 
 
 def check_noise_arguments(gain: Any, read_noise: Any) -> None:
@@ -57,12 +56,6 @@ def neighbors(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return pairs of pixels two apart, which have one colour and nearly one scene."""
     whole = rows.shape[1] // 4 * 4
     return rows[:, 0:whole:4], rows[:, 2:whole:4]
-
-
-def scatter(values: NDArray[Any]) -> float:
-    """Return the standard deviation about zero of the bulk of the finite values; 0 if none is."""
-    finite = np.abs(values[np.isfinite(values)])
-    return float(np.percentile(finite, _WITHIN_ONE_SIGMA)) if finite.size else 0.0
 
 
 def _deviation(electrons: float, read_noise: float, values: NDArray[Any]) -> NDArray[Any]:

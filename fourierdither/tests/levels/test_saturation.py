@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 
-from fourierdither import FourierCombiner, MosaicCombiner
+from fourierdither import FourierCombiner, FourierDitherWarning, MosaicCombiner
 from fourierdither.datasets import simulate_field
 
 from ..skies import output_grid
@@ -89,3 +89,19 @@ def test_a_bleed_trail_leaves_no_dark_outline():
     combiner = MosaicCombiner(field.frames, offsets="wcs", saturation=60_000)
     assert list(combiner.summary["bad_pixels"]) == [35] * 4
     assert np.nanmax(np.abs(combiner.combine(conserve_flux=False).data - 100)) < 1
+
+
+@pytest.mark.parametrize("known_by", ["pile-up", "header", "argument"])
+@pytest.mark.parametrize("odd", [0, 2])
+def test_a_frame_whose_sky_is_saturated_is_left_out(frames, known_by, odd):
+    rng = np.random.default_rng(0)
+    frames[odd].data = np.minimum(rng.normal(60_460, 245, (96, 96)), 60_000).round()
+    if known_by == "header":
+        frames[odd].data *= rng.uniform(1, 1.001, (96, 96))
+        for frame in frames:
+            frame.meta["SATURATE"] = 60_000
+    saturation = 60_000 if known_by == "argument" else "auto"
+    with pytest.warns(FourierDitherWarning) as caught:
+        combiner = MosaicCombiner(frames, offsets="wcs", saturation=saturation)
+    assert f"% or more of the pixels of frame {odd} are saturated" in str(caught[0].message)
+    assert list(combiner.summary["used"]) == [n != odd for n in range(4)]

@@ -6,6 +6,7 @@ from astropy.nddata import StdDevUncertainty
 from scipy.ndimage import gaussian_filter
 
 from fourierdither import FourierCombiner, FourierDitherWarning
+from fourierdither._core.scatter import measure_variance
 
 from ..skies import Stars, ccds, observe, output_grid, sample
 from .uneven import FOUR, expose, light, star_list
@@ -55,3 +56,16 @@ def test_pixels_are_not_masked_by_their_sign(subtracted):
     sky = result.data[truth < 0.01].mean()
     assert sky + subtracted == pytest.approx(5, abs=0.15)
     assert (result.data - sky)[truth > 0.01].sum() == pytest.approx(truth.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("wild", [0, 0.08])
+def test_wild_pixels_do_not_raise_the_measured_noise(wild):
+    rng = np.random.default_rng(0)
+    data = rng.normal(100, 5, (200, 200)) + 900 * (rng.random((200, 200)) < wild)
+    assert measure_variance(data, None, 100) == pytest.approx(25, rel=0.08)
+
+
+@pytest.mark.parametrize("mean", [0.005, 0.03, 0.1, 0.3, 1, 5])
+def test_the_measured_noise_of_few_photons(mean):
+    counts = np.random.default_rng(0).poisson(mean, (200, 200))
+    assert measure_variance(counts, None, 0) ** 0.5 == pytest.approx(mean**0.5, rel=0.3)

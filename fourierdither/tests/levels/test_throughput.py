@@ -1,14 +1,17 @@
 """Frames are brought to one flux scale, and those without the stars' light are left out."""
 
+from contextlib import nullcontext
+
 import astropy.units as u
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import ndimage
 
 from fourierdither import FourierCombiner, FourierDitherWarning, MosaicCombiner, read_frames
 
 from ..skies import add_cosmic_rays, add_defects, output_grid, tangent_wcs
-from .uneven import EIGHT, FOUR, SKY, expose, galaxy, light, star_list
+from .uneven import EIGHT, FOUR, SKY, expose, galaxy, leveled, light, star_list
 
 STARS = star_list(128)
 
@@ -241,3 +244,58 @@ def test_frames_without_errors_are_weighted_by_their_scatter():
     frames[1].data += np.random.default_rng(0).normal(0, np.sqrt(3 * 125), (128, 128))
     weights = MosaicCombiner(frames, offsets="wcs").summary["weight"]
     assert_allclose(weights / weights[0], [1, 0.25, 1, 1], rtol=0.15)
+
+
+def planet(widths, throughputs):
+    def scene(n, x, y):
+        disc = (np.hypot(x - 60, y - 66) < 30) * (1 + np.exp(-((x - 50) ** 2 + (y - 70) ** 2) / 18))
+        return 2000 * throughputs[n] * ndimage.gaussian_filter(disc, widths[n])
+
+    return expose(scene)
+
+
+def test_a_planet_that_is_sharper_in_some_frames_sets_no_scale():
+    assert_array_equal(scales(planet([2.5, 1, 1.2, 2], [1] * 4)), 1)
+
+
+def test_a_dimmed_planet_puts_the_scale_in_doubt():
+    with pytest.warns(FourierDitherWarning, match="scene has .* 8[01]% .* frame 2, .* scaled"):
+        assert_array_equal(scales(planet([1.5] * 4, [1, 1, 0.8, 1])), 1)
+
+
+@pytest.mark.parametrize("haze", [1, 0.85])
+def test_panels_that_share_only_a_nebula(haze):
+    noise = np.random.default_rng(37).normal(size=(300, 300))
+    field = sum(ndimage.gaussian_filter(noise, width) * width**1.4 for width in (2, 6, 18))
+    nebula, stars = 300 * np.exp(0.7 * field / field.std()), star_list(240, 49)
+    stars = stars[np.abs(stars[:, 0] - 118) > 25]
+
+    def scene(n, x, y):
+        glow = ndimage.map_coordinates(nebula, [y + 20, x + 20])
+        return (haze if n > 1 else 1) * (glow + light(x, y, stars))
+
+    frames = expose(scene, np.r_[FOUR[:2], FOUR[:2] - (108, 0)])
+    with nullcontext() if haze == 1 else pytest.warns(FourierDitherWarning, match="2 and frame 3"):
+        assert_array_equal(scales(frames), 1)
+
+
+@pytest.mark.parametrize(("binned", "scale"), [(np.sum, 1 / 4), (np.mean, 1)])
+def test_binned_frames_without_a_wcs(binned, scale):
+    frames = dimmed([1] * 4, widths=1.3)
+    for frame in frames:
+        frame.wcs = frame.uncertainty = None
+    for frame in frames[2:]:
+        frame.data = binned(frame.data.reshape(64, 2, 64, 2), axis=(1, 3))
+    summary = MosaicCombiner(frames).summary
+    assert_allclose(summary["scale"], [1, 1, scale, scale], rtol=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-45, 1e-21, 1e21])
+def test_scales_and_skies_do_not_depend_on_the_unit(unit):
+    frames = dimmed([1, 0.9, 1], size=96)
+    frames[2].data += np.arange(96) + np.random.default_rng(0).normal(0, 20, (96, 1))
+    wanted = leveled(MosaicCombiner(frames, offsets="wcs"))
+    for frame in frames:
+        frame.data, frame.uncertainty.array = frame.data * unit, frame.uncertainty.array * unit**2
+    found = np.array(leveled(MosaicCombiner(frames, offsets="wcs"))) / unit
+    assert_allclose(found, wanted, rtol=1e-4, atol=0.05)
