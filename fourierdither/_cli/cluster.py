@@ -9,9 +9,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import messages
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS = 10
 _WATCH_SECONDS = 2  # between two counts of the workers
@@ -20,7 +23,7 @@ _AHEAD = 8
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str) -> Iterator[Client]:
     """Yield a client of the scheduler at this address."""
     # The client logs tracebacks on Ctrl-C and on a lost connection, which we report anyway.
     logging.disable(logging.ERROR)
@@ -32,7 +35,7 @@ def connected(address: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _watched(client: Any, address: str) -> Iterator[None]:
+def _watched(client: Client, address: str) -> Iterator[None]:
     """Say so whenever the cluster has no worker, since the work then waits without end."""
     finished = threading.Event()
 
@@ -66,7 +69,7 @@ def sharing_work(address: str | None) -> Iterator[None]:
         yield
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> Client:
     try:
         from distributed import Client
     except ImportError:
@@ -80,7 +83,7 @@ def _connect(address: str) -> Any:
 
 
 def _results(
-    client: Any, function: Callable[[Any], Any], items: Sequence[Any]
+    client: Client, function: Callable[[Any], Any], items: Sequence[Any]
 ) -> Generator[Any, None, None]:
     """Yield ``function(item)`` for each item, in order. A dead worker's parts go to the others."""
     from distributed import KilledWorker

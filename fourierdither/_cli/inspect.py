@@ -47,13 +47,13 @@ def run(args: argparse.Namespace) -> int:
         try:
             chips = parts.chips(args)
             if len(chips) == 1:
-                with messages.collect_warnings() as heard:
+                with messages.collect_warnings() as pending:
                     frames = _read(args, chips[0])
         except ValueError as refusal:
             _inspect_for_mosaic(args, refusal)
             return 0
         if len(chips) == 1:
-            _paragraph([_advice(_inspect(args, frames, heard), len(frames))])
+            _paragraph([_advice(_inspect(args, frames, pending), len(frames))])
             return 0
         status = parts.for_each(chips, partial(_inspect_chip, args), args)
     print(f"{_USE_MOSAIC}: it puts all {len(chips)} chips into one image.")
@@ -66,11 +66,11 @@ def _read(args: argparse.Namespace, part: parts.Part) -> list[NDData]:
 
 
 def _inspect_chip(args: argparse.Namespace, chip: parts.Part) -> None:
-    with messages.collect_warnings() as heard:
+    with messages.collect_warnings() as pending:
         frames = _read(args, chip)
     if isinstance(chip.hdu, tuple):
         print("== Chip {},{} ==\n".format(*chip.hdu))
-    _inspect(args, frames, heard)
+    _inspect(args, frames, pending)
     print()
 
 
@@ -79,7 +79,7 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
     from .._nddata.exposures import raw_sampling
 
     part = parts.colors(args)[0]
-    with messages.collect_warnings() as heard:
+    with messages.collect_warnings() as pending:
         frames = _read(args, part)
     found = _survey(args, frames, part.color, refusal)
     _print_frames(args, frames, found, phases=False)
@@ -91,7 +91,7 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
         )
     _paragraph(remarks)
     verdicts = [
-        *(f"mosaic would say: {text}" for text in (*found.mosaic.warnings, *heard)),
+        *(f"mosaic would say: {text}" for text in (*found.mosaic.warnings, *pending)),
         *_refusal("mosaic", found.mosaic.refusal),
         *_refusal("combine", refusal),
     ]
@@ -99,15 +99,17 @@ def _inspect_for_mosaic(args: argparse.Namespace, refusal: ValueError) -> None:
     _paragraph([_mosaic_advice(found, len(frames), "combine would refuse it")])
 
 
-def _inspect(args: argparse.Namespace, frames: list[NDData], heard: messages.Heard) -> Survey:
-    """Report on the frames of one chip, of which reading has given the warnings ``heard``."""
+def _inspect(
+    args: argparse.Namespace, frames: list[NDData], pending: messages.PendingWarnings
+) -> Survey:
+    """Report on the frames of one chip, of which reading has given the warnings ``pending``."""
     found = _survey(args, frames)
     _print_frames(args, frames, found, phases=True)
     _paragraph([*_remarks(found), *_faults(found)])
     amplifications = amplifications_of(found.offsets, found.weights, args)
     if amplifications:
         print("\n" + "\n".join(noise_table(amplifications, found.offsets)))
-    verdicts = [*_warnings(found, heard), *_verdicts(found, amplifications, args)]
+    verdicts = [*_warnings(found, pending), *_verdicts(found, amplifications, args)]
     _paragraph(messages.for_command(text, args) for text in verdicts)
     return found
 
@@ -160,10 +162,10 @@ def _faults(found: Survey) -> Iterator[str]:
         yield f"{rest} more {'is' if rest == 1 else 'are'} unfit for combine."
 
 
-def _warnings(found: Survey, heard: Iterable[str]) -> Iterator[str]:
+def _warnings(found: Survey, pending: Iterable[str]) -> Iterator[str]:
     """Yield each warning once, with the commands that would give it."""
     of_combine, of_mosaic = found.combine.warnings, found.mosaic.warnings
-    for text in dict.fromkeys([*of_mosaic, *of_combine, *heard]):
+    for text in dict.fromkeys([*of_mosaic, *of_combine, *pending]):
         alone = (text in of_combine) != (text in of_mosaic)
         who = ("combine" if text in of_combine else "mosaic") if alone else "mosaic and combine"
         yield f"{who} would say: {text}"

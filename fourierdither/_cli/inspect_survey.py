@@ -136,7 +136,7 @@ def _verdict(
     frames: Sequence[NDData], settings: Settings, runner: Runner, limits: Translations | None
 ) -> Verdict:
     prepared = refusal = None
-    with messages.collect_warnings() as heard:
+    with messages.collect_warnings() as pending:
         try:
             prepared = prepare(frames, settings, runner, limits)
             if limits is not None:
@@ -145,7 +145,7 @@ def _verdict(
             prepared.warn_of_oddities(any_chip=limits is None)
         except ValueError as error:
             refusal = error
-    return Verdict(prepared, refusal, list(heard))
+    return Verdict(prepared, refusal, list(pending))
 
 
 def _region(prepared: PreparedSet) -> Box:

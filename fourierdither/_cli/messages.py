@@ -135,7 +135,7 @@ def _user_text(args: argparse.Namespace) -> set[str]:
     return {text for word in words for text in (str(word), Path(word).name) if "=" in text}
 
 
-class Heard:
+class PendingWarnings:
     """Distinct warnings. They come out weightiest first, and else in the order that they came."""
 
     def __init__(self) -> None:
@@ -154,9 +154,9 @@ class Heard:
             for kind, text in zip(kinds, self, strict=True)
         ]
 
-    def copy(self) -> "Heard":
+    def copy(self) -> "PendingWarnings":
         """Return the same warnings, to be added to."""
-        other = Heard()
+        other = PendingWarnings()
         other._ranks = dict(self._ranks)
         return other
 
@@ -164,34 +164,34 @@ class Heard:
         """Take a warning, as `warnings.showwarning` does. Those of other packages rank low."""
         from .._core.errors import Rank
 
-        self._ranks.setdefault(one_line(str(message)), getattr(message, "_rank", Rank.HANDLED))
+        self._ranks.setdefault(one_line(str(message)), getattr(message, "rank", Rank.HANDLED))
 
 
 @contextmanager
 def plain_warnings(args: argparse.Namespace, about: str = "") -> Iterator[None]:
     """Print a line for each warning, once all are in and can be put in order."""
-    with collect_warnings() as heard:
+    with collect_warnings() as pending:
         try:
             yield
         finally:
-            for line in heard.lines(args, about):
+            for line in pending.lines(args, about):
                 say(line)
 
 
 @contextmanager
-def collect_warnings(heard: Heard | None = None) -> Iterator[Heard]:
+def collect_warnings(pending: PendingWarnings | None = None) -> Iterator[PendingWarnings]:
     """Gather the warnings of all threads, in place of showing them, or add them to others."""
     # Importing astropy installs its own way of showing warnings, so that has to come first.
     from astropy import log
 
     from .._core.errors import FourierDitherWarning
 
-    heard, level = heard or Heard(), log.level
+    pending, level = pending or PendingWarnings(), log.level
     log.setLevel("WARNING")  # astropy prints its INFO lines on stdout, amid our reports
     try:
         # This changes the whole process, which is the command's own.
         with warnings.catch_warnings(action="always", category=FourierDitherWarning):
-            warnings.showwarning = heard.add
-            yield heard
+            warnings.showwarning = pending.add
+            yield pending
     finally:
         log.setLevel(level)

@@ -8,11 +8,12 @@ from __future__ import annotations
 import argparse
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from . import pictures, values
 
 if TYPE_CHECKING:
+    import numpy as np
     from astropy.units import Quantity
     from numpy.typing import NDArray
 
@@ -155,7 +156,7 @@ def _quantity(name: str, text: str) -> Quantity:
     return value
 
 
-def _offsets(args: argparse.Namespace, subsample: tuple[int, int]) -> NDArray[Any] | None:
+def _offsets(args: argparse.Namespace, subsample: tuple[int, int]) -> NDArray[np.float64] | None:
     import numpy as np
 
     from .._analysis.planning import named_pattern, propose_pattern
@@ -184,14 +185,14 @@ def _pair(text: str) -> tuple[float, float]:
     return dx, dy
 
 
-def _report_offsets(offsets: NDArray[Any]) -> None:
+def _report_offsets(offsets: NDArray[np.float64]) -> None:
     print(f"{'frame':>5}{'dx':>10}{'dy':>10}{'phase x':>10}{'phase y':>10}")
     for index, offset in enumerate(offsets):
         phase = (offset - offsets[0]).round(3) % 1
         print(f"{index:5}" + "".join(f"{value:z10.3f}" for value in (*offset, *phase)))
 
 
-def _report_noise(offsets: NDArray[Any], subsample: tuple[int, int], error: float) -> None:
+def _report_noise(offsets: NDArray[np.float64], subsample: tuple[int, int], error: float) -> None:
     import numpy as np
 
     from .._analysis.planning import forecast
@@ -219,7 +220,9 @@ def _report_noise(offsets: NDArray[Any], subsample: tuple[int, int], error: floa
         print(f"\n{advice[0].upper()}{advice[1:]}")
 
 
-def _plot(offsets: NDArray[Any], subsample: tuple[int, int], args: argparse.Namespace) -> None:
+def _plot(
+    offsets: NDArray[np.float64], subsample: tuple[int, int], args: argparse.Namespace
+) -> None:
     from matplotlib.figure import Figure
 
     from .._analysis.drawing import draw_phases

@@ -46,7 +46,7 @@ class Rank(IntEnum):
 class FourierDitherWarning(AstropyUserWarning):
     """Something about the frames or the result that a user must not miss."""
 
-    _rank = Rank.DOUBT
+    rank = Rank.DOUBT
 
 
 def warn(message: str, rank: Rank = Rank.DOUBT) -> None:
@@ -57,7 +57,7 @@ def warn(message: str, rank: Rank = Rank.DOUBT) -> None:
         level += 1
         frame = frame.f_back
     warning = FourierDitherWarning(message)
-    warning._rank = rank
+    warning.rank = rank
     with audible(FourierDitherWarning):
         warnings.warn(warning, stacklevel=level)
 

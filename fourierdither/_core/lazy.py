@@ -102,7 +102,7 @@ class Computed(LazyImage):
 
     def _read(self, rows: slice, columns: slice) -> NDArray[Any]:
         with np.errstate(all="ignore"):
-            values = self._function(*(image._read(rows, columns) for image in self._inputs))
+            values = self._function(*(image[rows, columns] for image in self._inputs))
         return np.asarray(values, self.dtype)
 
 
@@ -115,7 +115,9 @@ class Lattice(LazyImage):
         self._image = image
 
     def _read(self, rows: slice, columns: slice) -> NDArray[Any]:
-        return self._image._read(_as_slice(self._rows[rows]), _as_slice(self._columns[columns]))
+        return np.asarray(
+            self._image[_as_slice(self._rows[rows]), _as_slice(self._columns[columns])]
+        )
 
 
 def pixelwise(function: Callable[..., Any], dtype: DTypeLike, *images: Any) -> Any:

@@ -33,7 +33,7 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def worker_count(value: Any) -> int:
+def worker_count(value: object) -> int:
     """Return the number of threads that a ``workers`` argument asks for."""
     if value is None:
         return available_cores()

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
 
 from .._core.errors import some, warn
-from .._nddata.exposures import CHIP_ID, exposures_in
+from .._nddata.exposures import CHIP_ID, Meta, exposures_in
 from .._nddata.headers import exposure_time, frame_name, header_value
 from .instruments.bayer import bayer_pattern
 from .instruments.table import identify
@@ -30,7 +30,7 @@ _SAME_EXPOSURE = 1e-3
 
 
 def setup_difference(
-    metas: Sequence[Mapping[Any, Any]], names: Sequence[str], *, any_chip: bool = False
+    metas: Sequence[Meta], names: Sequence[str], *, any_chip: bool = False
 ) -> str | None:
     """Say how frames differ in filter or detector, if they do. A card that one lacks is no clue.
 
@@ -39,7 +39,7 @@ def setup_difference(
     for what, keys in _SETUP.items():
         for key in keys:
             values = [_setting(meta, key) for meta in metas]
-            first_with: dict[Any, str] = {}
+            first_with: dict[Hashable, str] = {}
             for value, name in zip(values, names, strict=True):
                 if value is not None:
                     first_with.setdefault(value, name)
@@ -50,19 +50,19 @@ def setup_difference(
     return None
 
 
-def filter_cards(meta: Mapping[Any, Any]) -> dict[str, str]:
+def filter_cards(meta: Meta) -> dict[str, str]:
     """Return the cards that name a frame's filter."""
     values = {key: _setting(meta, key) for key in _SETUP["filters"]}
     return {key: str(value) for key, value in values.items() if value is not None}
 
 
-def _setting(meta: Mapping[Any, Any], key: str) -> Any:
+def _setting(meta: Meta, key: str) -> Any:
     value = header_value(meta, key, "")
     value = value.strip() if isinstance(value, str) else value
     return value if np.isscalar(value) and value != "" else None
 
 
-def _numbers_chips(key: str, values: list[Any], metas: Sequence[Mapping[Any, Any]]) -> bool:
+def _numbers_chips(key: str, values: list[Any], metas: Sequence[Meta]) -> bool:
     """Tell whether a card is known to name a chip, or is seen to vary within an exposure."""
     if key not in _SETUP["detectors"] or key == "INSTRUME":
         return False
@@ -74,7 +74,7 @@ def _numbers_chips(key: str, values: list[Any], metas: Sequence[Mapping[Any, Any
     return varies or is_serial or key in instrument.chip_keys
 
 
-def _names_its_camera(metas: Sequence[Mapping[Any, Any]]) -> bool:
+def _names_its_camera(metas: Sequence[Meta]) -> bool:
     return all(_setting(meta, "INSTRUME") for meta in metas)
 
 

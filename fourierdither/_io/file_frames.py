@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
@@ -30,7 +30,7 @@ from .instruments.exposure_identity import exposure_of
 from .instruments.noise import detector_noise
 from .instruments.roman import roman_frame
 from .instruments.table import identify
-from .lists.file_lists import collect_sources
+from .lists.file_lists import Sources, collect_sources
 from .open_frame import OpenFrame
 from .remarks import Remarks
 from .request import Request
@@ -54,12 +54,12 @@ def frames_of(source: Source, request: Request, *, skip_stray: bool) -> list[Ope
         return _finished(image_frames(source, hdus, chips, request), source, request)
 
 
-def list_chips(source: Any) -> list[tuple[str, int]]:
+def list_chips(source: Sources) -> list[tuple[str, int]]:
     """Return the ``hdu`` of each chip in the first file of frames; nothing if it has only one."""
     return _first_file(source).chips
 
 
-def has_colors(source: Any) -> bool:
+def has_colors(source: Sources) -> bool:
     """Tell whether the first file of frames is from a colour camera, raw or in three planes."""
     return _first_file(source).has_colors
 
@@ -84,7 +84,7 @@ class _Contents(NamedTuple):
     has_colors: bool
 
 
-def _first_file(source: Any) -> _Contents:
+def _first_file(source: Sources) -> _Contents:
     """Describe the first file that is no stray, or else the very first."""
     first = None
     for item in collect_sources(source):

@@ -46,7 +46,7 @@ class OpenFrame:
     """The value of a saturated pixel, if the way they are stored tells."""
     qualifier: str = ""
     """What follows the file's name in the frame's, such as ``[SCI,2]``."""
-    exposure: Any = None
+    exposure: object = None
     """What only the frames of this exposure share, if it may have several."""
     chip: str = ""
     companions: tuple[Path, ...] = ()
@@ -88,7 +88,9 @@ class OpenFrame:
         is_needed = self.flagged is not None or mask.any()
         return CCDData(data, mask=mask if is_needed else None, **self._attributes(name, errors))
 
-    def _attributes(self, name: str | None, errors: Any) -> dict[str, Any]:
+    def _attributes(
+        self, name: str | None, errors: LazyImage | NDArray[np.floating] | None
+    ) -> dict[str, Any]:
         header = self.header
         for key in (FRAME_NAME, EXPOSURE_ID, CHIP_ID):
             header.remove(key, ignore_missing=True)

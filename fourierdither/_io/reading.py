@@ -21,7 +21,7 @@ from .formats.fitsfile import Source, label
 from .formats.layout import means_all
 from .formats.storage import forget_unpacked
 from .instruments.filenames import is_companion
-from .lists.file_lists import collect_sources, path_of
+from .lists.file_lists import Sources, collect_sources, path_of
 from .open_frame import MOST_MAPPED_FILES, OpenFrame
 from .provenance import recording_inputs, remember, short_names
 from .request import Request
@@ -31,7 +31,7 @@ Finish = Callable[[OpenFrame, str | None], NDData]
 
 
 def read_frames(
-    source: Any,
+    source: Sources,
     *,
     hdu: int | str | tuple[str, int] | None = None,
     unit: str | u.UnitBase | None = None,
@@ -98,7 +98,7 @@ def read_frames(
         forget_unpacked()
 
 
-def open_frames(source: Any, *, progress: bool = False, **arguments: Any) -> list[NDData]:
+def open_frames(source: Sources, *, progress: bool = False, **arguments: Any) -> list[NDData]:
     """Do as `read_frames`, but leave the pixels in their files, as `LazyImage` objects.
 
     A mask holds what is flagged or saturated, but not what is merely NaN or infinite.
@@ -106,7 +106,7 @@ def open_frames(source: Any, *, progress: bool = False, **arguments: Any) -> lis
     return _frames(source, Request(**arguments), OpenFrame.lazy, progress)
 
 
-def _frames(source: Any, request: Request, finish: Finish, progress: bool) -> list[Any]:
+def _frames(source: Sources, request: Request, finish: Finish, progress: bool) -> list[NDData]:
     with recording_inputs() as noted:
         sources = collect_sources(source)
     lists = [path for path in noted if not is_companion(path)]
@@ -169,7 +169,7 @@ def _check_memory(first: list[NDData], n_files: int, file: str) -> None:
         )
 
 
-def _is_mapped(pixels: Any) -> bool:
+def _is_mapped(pixels: object) -> bool:
     while isinstance(pixels, np.ndarray):
         pixels = pixels.base
     return isinstance(pixels, mmap.mmap)

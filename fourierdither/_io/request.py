@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from astropy import units as u
 from astropy.io import fits
@@ -13,7 +13,7 @@ from astropy.nddata.bitmask import interpret_bit_flags
 from .._nddata.headers import header_value
 from .formats.layout import HduKey
 from .instruments.bayer import color_argument
-from .instruments.noise import check_noise_arguments
+from .instruments.noise import Amount, check_noise_arguments
 from .instruments.table import identify
 from .instruments.units import parse_unit
 from .remarks import Remarks
@@ -27,14 +27,14 @@ class Request:
     """How the user wants the files read."""
 
     hdu: HduKey | None = None
-    unit: Any = None
-    good_flags: Any = None
-    gain: Any = None
-    read_noise: Any = None
+    unit: str | u.UnitBase | None = None
+    good_flags: int | str | Sequence[int] | None = None
+    gain: Amount = None
+    read_noise: Amount = None
     color: str | None = None
     allow_mixed: bool = False
     remarks: Remarks = field(default_factory=Remarks, init=False)
-    rows_swapped: dict[Any, bool] = field(default_factory=dict, init=False)
+    rows_swapped: dict[Hashable, bool] = field(default_factory=dict, init=False)
     """For each stated colour pattern, whether the first file with it showed the other row order."""
     _name_of_counts: u.UnitBase | None = field(default=None, init=False)
 
@@ -65,10 +65,11 @@ class Request:
 
     def good_flags_for(self, header: fits.Header) -> int:
         """Return the user's harmless bits, or else the instrument's."""
-        return int(identify(header).good_flags if self.good_flags is None else self.good_flags)
+        given = _bit_mask(self.good_flags)
+        return identify(header).good_flags if given is None else given
 
 
-def _given_unit(unit: Any) -> u.UnitBase | None:
+def _given_unit(unit: object) -> u.UnitBase | None:
     try:
         parsed = None if unit is None else parse_unit(unit)
     except ValueError:
@@ -76,7 +77,7 @@ def _given_unit(unit: Any) -> u.UnitBase | None:
     return u.dimensionless_unscaled if parsed is None and unit is not None else parsed
 
 
-def _bit_mask(good_flags: Any) -> int | None:
+def _bit_mask(good_flags: object) -> int | None:
     if good_flags is None:
         return None
     if isinstance(good_flags, numbers.Integral):

@@ -9,10 +9,9 @@ from __future__ import annotations
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
@@ -96,7 +95,7 @@ def _left(candidates: list[_Candidate]) -> list[_Candidate]:
 
 def _mark_copies(candidates: list[_Candidate]) -> None:
     """Equal pixels are a copy, unless they are blank or, as in simulations, point elsewhere."""
-    alike: dict[Any, list[_Candidate]] = {}
+    alike: dict[Hashable, list[_Candidate]] = {}
     for one in candidates if len(candidates) > 1 else []:
         rows = sample(one.frame.data)
         earlier = alike.setdefault((zlib.crc32(rows.tobytes()), *_pointing(one.frame)), [])
@@ -147,7 +146,7 @@ def _forget_borrowed_times(candidates: list[_Candidate]) -> None:
 
 
 def _batches(candidates: list[_Candidate]) -> Iterator[list[_Candidate]]:
-    groups: dict[Any, list[_Candidate]] = {}
+    groups: dict[Hashable, list[_Candidate]] = {}
     for one in candidates:
         groups.setdefault((one.frame.data.shape, raw_sampling(one.frame.meta)), []).append(one)
     for group in groups.values():

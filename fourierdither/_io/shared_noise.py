@@ -7,7 +7,6 @@ share the scene and the detector's pattern there too, so a correlation alone pro
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceUncertainty
@@ -70,7 +69,7 @@ def correlations(samples: list[NoiseSample]) -> Array:
 
 def unexplained(target: NoiseSample, others: list[NoiseSample]) -> tuple[float, Array]:
     """Fit a sample as a sum of others. Return the scatter that is left, and their factors."""
-    columns: Any = np.array([one.values for one in (*others, target)]).T
+    columns = np.array([one.values for one in (*others, target)]).T
     columns = columns[(np.abs(columns) < _OUTLIER).all(axis=1)]
     if len(columns) < _FEWEST / 2 + 2 * len(others):
         return 1.0, np.zeros(len(others))

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 from astropy.nddata import NDData
 
 from .headers import header_value
+
+Meta = Mapping[str, object] | None
+"""A frame's header, or any other metadata."""
 
 EXPOSURE_ID = "FDEXPOS"
 """The card that `read_frames` gives one value in all the parts of an exposure."""
@@ -32,7 +35,7 @@ class RawSampling(NamedTuple):
     y0: int = 0
 
 
-def raw_sampling(meta: Mapping[Any, Any] | None) -> RawSampling:
+def raw_sampling(meta: Meta) -> RawSampling:
     """Return which raw pixels a frame holds. One colour of a Bayer camera has every second one."""
     pairs = zip(RAW_SAMPLING, RawSampling(), strict=True)
     return RawSampling(*(int(header_value(meta, key, default)) for key, default in pairs))
@@ -43,11 +46,11 @@ def exposure_numbers(images: Sequence[NDData]) -> list[int]:
     return exposures_in([image.meta for image in images])
 
 
-def exposures_in(metas: Sequence[Mapping[Any, Any] | None]) -> list[int]:
+def exposures_in(metas: Sequence[Meta]) -> list[int]:
     """Do as `exposure_numbers`, from the headers alone."""
-    numbers: dict[Any, int] = {}
-    seen: Counter[Any] = Counter()
-    keys: list[Any] = []
+    numbers: dict[Hashable, int] = {}
+    seen: Counter[Hashable] = Counter()
+    keys: list[Hashable] = []
     for index, meta in enumerate(metas):
         exposure = header_value(meta, EXPOSURE_ID)
         # An exposure has each part once. A second is another exposure under a borrowed header.

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -13,6 +12,7 @@ from astropy.nddata import NDData
 from numpy.typing import NDArray
 
 from .areas import nominal_pixel_area
+from .exposures import Meta
 from .headers import header_value
 from .superimage import is_surface_brightness
 
@@ -65,7 +65,7 @@ def flux_units(images: Sequence[NDData]) -> NDArray[np.float64] | None:
     return None
 
 
-def _inverse_sensitivity(meta: Mapping[Any, Any] | None) -> float | None:
+def _inverse_sensitivity(meta: Meta) -> float | None:
     """Return PHOTFLAM. The step FLUXCORR puts the second chip of UVIS on the first's scale."""
     stated, first, second = (_number(meta, key) for key in ("PHOTFLAM", "PHTFLAM1", "PHTFLAM2"))
     if not (stated and first and second) or _number(meta, "CCDCHIP") != 2:
@@ -84,13 +84,13 @@ def area_factors(images: Sequence[NDData], reference: int) -> NDArray[np.float64
     return np.where(np.abs(factors - 1) > SAME_AREA, factors, 1.0)
 
 
-def saturation_level(meta: Mapping[Any, Any] | None) -> float | None:
+def saturation_level(meta: Meta) -> float | None:
     """Return the lowest value at which the header says that pixels are saturated."""
     levels = (_number(meta, key) for key in _SATURATION_KEYS)
     return min((level for level in levels if level is not None and level > 0), default=None)
 
 
-def _number(meta: Mapping[Any, Any] | None, key: str) -> float | None:
+def _number(meta: Meta, key: str) -> float | None:
     value = header_value(meta, key)
     value = getattr(value, "value", value)
     if isinstance(value, bool) or not isinstance(value, Real | str):

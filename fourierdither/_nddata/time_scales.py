@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 from astropy.time import Time
 
 from .._core.silence import silenced
+from .exposures import Meta
 from .headers import header_value
 
 # The FITS standard's names, by astropy's. UT and GMT, which it also allows, are within 1 s of UTC.
@@ -17,7 +15,7 @@ _SCALES = {
 }
 
 
-def time_scale(meta: Mapping[Any, Any] | None) -> str:
+def time_scale(meta: Meta) -> str:
     """Return astropy's name of a header's time scale. A realisation, as in TT(TAI), is ignored."""
     return _SCALES.get(str(header_value(meta, "TIMESYS")).partition("(")[0].strip().upper(), "utc")
 

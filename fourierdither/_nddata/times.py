@@ -73,7 +73,9 @@ class _Exposure:
     """The start, the middle and the end, as MJD."""
 
 
-def describe_times(header: fits.Header, images: Sequence[NDData], weights: NDArray[Any]) -> None:
+def describe_times(
+    header: fits.Header, images: Sequence[NDData], weights: NDArray[np.float64]
+) -> None:
     """Make the reference's header tell of all the frames whose weight is above zero."""
     exposures = _exposures(images, weights, time_scale(header))
     header["NCOMBINE"] = (len(exposures), "exposures combined")
@@ -89,7 +91,7 @@ def describe_times(header: fits.Header, images: Sequence[NDData], weights: NDArr
                 header.remove(key, ignore_missing=True)
 
 
-def times_in_wcs(wcs: Any) -> dict[str, Any]:
+def times_in_wcs(wcs: object) -> dict[str, Any]:
     """Return the time cards that a WCS holds."""
     if not isinstance(wcs, WCS):
         return {}
@@ -103,7 +105,9 @@ def clear_times(wcs: WCS) -> None:
         setattr(wcs.wcs, _IN_WCS[key], "" if key.startswith("DATE") else math.nan)
 
 
-def _exposures(images: Sequence[NDData], weights: NDArray[Any], scale: str) -> list[_Exposure]:
+def _exposures(
+    images: Sequence[NDData], weights: NDArray[np.float64], scale: str
+) -> list[_Exposure]:
     chips: dict[int, list[int]] = {}
     for index, number in enumerate(exposure_numbers(images)):
         if weights[index] > 0:
@@ -178,7 +182,7 @@ def _counted_moment(image: NDData, key: str) -> float | None:
     return None
 
 
-def _mjd(value: Any) -> float | None:
+def _mjd(value: object) -> float | None:
     """Read an MJD, a Julian date, or an ISO date with a time of day."""
     if isinstance(value, int | float | np.number):
         days = float(value - _JD_MINUS_MJD if value > _JD_MINUS_MJD else value)
@@ -202,7 +206,7 @@ def _numbers(exposures: Sequence[_Exposure], key: str) -> list[float] | None:
     return values if all(isinstance(value, int | float | np.number) for value in values) else None
 
 
-def _replace(header: fits.Header, key: str, value: Any) -> None:
+def _replace(header: fits.Header, key: str, value: object) -> None:
     is_text = isinstance(value, str) and value.isascii() and value.isprintable()
     if is_text or (isinstance(value, int | float | np.number) and math.isfinite(value)):
         header[key] = value

@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
         def finished(results: list[Outcome]) -> None:
             outcomes.extend(_credited(result, earlier) for result in results)
             for result in results:
-                for line in result.said:
+                for line in result.warnings:
                     messages.say(line)
             bar.update()
 

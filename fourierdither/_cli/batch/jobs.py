@@ -61,7 +61,7 @@ class Outcome:
     n_files: int
     status: Status
     note: str
-    said: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """The lines of its warnings and notes."""
 
 
@@ -76,25 +76,27 @@ def run(job: Job, threads: int | None) -> list[Outcome]:
 
     args = argparse.Namespace(**vars(job.args) | {"workers": threads})
     maker = (MosaicMaker if args.mosaic else SuperimageMaker)(args, progress=False)
-    with ONE_AT_A_TIME, recording_inputs(), messages.collect_warnings() as heard:
+    with ONE_AT_A_TIME, recording_inputs(), messages.collect_warnings() as pending:
         try:
             parts, recipe = maker.parts(), _recipe(args)
         except Exception as error:
             return job.refused(_reason(error, args))
-        return [_run_part(job, maker, part, recipe, heard) for part in parts]
+        return [_run_part(job, maker, part, recipe, pending) for part in parts]
 
 
-def _run_part(job: Job, maker: Maker, part: Part, recipe: str, of_set: messages.Heard) -> Outcome:
-    with messages.collect_warnings(of_set.copy()) as heard:
+def _run_part(
+    job: Job, maker: Maker, part: Part, recipe: str, of_set: messages.PendingWarnings
+) -> Outcome:
+    with messages.collect_warnings(of_set.copy()) as pending:
         try:
             status, note = _make(job, maker, part, recipe)
         except Exception as error:
             status, note = Status.REFUSED, _reason(error, job.args)
     name = part.path(job.output).stem
-    said = tuple(heard.lines(job.args, f"{name}: "))
-    if status is Status.DONE and (count := sum(line.startswith("warning") for line in said)):
+    warnings = tuple(pending.lines(job.args, f"{name}: "))
+    if status is Status.DONE and (count := sum(line.startswith("warning") for line in warnings)):
         note += f", {report.counted(count, 'warning')}"
-    return Outcome(name, len(job.args.files), status, note, said)
+    return Outcome(name, len(job.args.files), status, note, warnings)
 
 
 def _make(job: Job, maker: Maker, part: Part, recipe: str) -> tuple[Status, str]:

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 SET_CARD = "FDSET"
 """Holds a set's identity and, after a blank, the tag of the chip or colour."""
@@ -61,7 +60,7 @@ def file_stems(
     ]
 
 
-def recorded_card(path: Path, key: str) -> Any:
+def recorded_card(path: Path, key: str) -> object:
     """Return a card of an earlier image; None if the file is damaged, or was never ours."""
     from ..._io.formats.fitsfile import open_fits
 

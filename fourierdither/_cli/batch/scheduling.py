@@ -9,11 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .. import cluster, compiling, messages, signals
 from . import jobs
 from .jobs import Job, Outcome
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Finished = Callable[[list[Outcome]], None]
 
@@ -50,10 +53,10 @@ def _run_pool(waiting: dict[str, Job], cores: int, finished: Finished) -> dict[s
     }
     running: dict[str, Job] = {}
 
-    def start(key: str, *_: Any) -> None:
+    def start(key: str, *_: object) -> None:
         running[key] = waiting.pop(key)
 
-    def end(key: str, outcomes: list[Outcome], *_: Any) -> None:
+    def end(key: str, outcomes: list[Outcome], *_: object) -> None:
         del running[key]
         finished(outcomes)
 
@@ -108,7 +111,7 @@ def on_cluster(todo: Sequence[Job], address: str, finished: Finished) -> None:
                 finished(job.refused(_DIED))
 
 
-def _submit(client: Any, todo: Sequence[Job], finished: Finished, ledger: str) -> list[Job]:
+def _submit(client: Client, todo: Sequence[Job], finished: Finished, ledger: str) -> list[Job]:
     """Run jobs, and return those that the scheduler gave up after their workers died."""
     from distributed import KilledWorker, as_completed
 

@@ -1,4 +1,4 @@
-"""Where the bytes of compressed files are kept once they are unpacked: in memory, or on disk."""
+"""What spares reading again: unpacked bytes in memory or on disk, and mappings of plain files."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from io import FileIO
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -97,3 +98,36 @@ class DiskCache:
             self._file.close()
         self._file, self._size = None, 0
         self._places.clear()
+
+
+class Mappings:
+    """Keeps images mapped from one tile to the next, which makes reading a tile ten times as fast.
+
+    The pages that were touched count toward the process's memory, so at ``limit`` bytes of them, or
+    at ``most`` images, it starts again empty. A mapping also goes when its image does.
+    """
+
+    def __init__(self, limit: int, most: int) -> None:
+        self._limit, self._most, self._size = limit, most, 0
+        self._items = WeakKeyDictionary[object, tuple[NDArray[np.generic], NDArray[np.bool_]]]()
+        self._lock = threading.RLock()
+
+    def rows(
+        self, image: object, make: Callable[[], NDArray[np.generic]], rows: slice, width: int
+    ) -> NDArray[np.generic]:
+        """Return a view of some rows, of ``width`` bytes, of the array that ``make`` maps."""
+        with self._lock:
+            is_full = image not in self._items and len(self._items) >= self._most
+            if is_full or self._size > self._limit:
+                self.clear()
+            if image not in self._items:
+                self._items[image] = (array := make()), np.zeros(len(array), bool)
+            array, touched = self._items[image]
+            self._size += width * int(np.count_nonzero(~touched[rows]))
+            touched[rows] = True
+            return array[rows]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+            self._size = 0

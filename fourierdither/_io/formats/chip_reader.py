@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -22,12 +22,10 @@ from ..lists.file_lists import path_of
 from ..open_frame import flagged_by
 from ..provenance import note_input
 from ..request import Request
-from .fitsfile import Source, image_shape, label, open_fits
+from .fitsfile import Hdu, Source, image_shape, label, open_fits
 from .hdu_images import image_planes
 from .layout import Chip, Extension, extensions_of, find_chips, hdu_name
 from .roles import ERRORS, Role
-
-Planes = list[LazyImage]
 
 _KINDS = {
     Role.DEVIATION: StdDevUncertainty,
@@ -65,11 +63,11 @@ class ChipReader:
         shape = image_shape(self.hdus[self.chip.index])
         return shape if self.chip.plane is None else shape[1:]
 
-    def data(self) -> Planes:
+    def data(self) -> list[LazyImage]:
         """Return the pixels, as floats."""
         return [as_float(plane) for plane in self._chip_planes(self.hdus, self.chip, self.source)]
 
-    def errors(self) -> tuple[type[NDUncertainty], Planes] | None:
+    def errors(self) -> tuple[type[NDUncertainty], list[LazyImage]] | None:
         """Return the kind of the errors and their planes, if there are any."""
         role, planes, hdu = self._first(ERRORS)
         kind = _KINDS.get(role, StdDevUncertainty)
@@ -80,11 +78,11 @@ class ChipReader:
             return None
         return kind, [self._with_noise_floor(as_float(plane)) for plane in planes]
 
-    def weights(self) -> Planes:
+    def weights(self) -> list[LazyImage]:
         """Return the planes of a weight map, whose scale is unknown; nothing if there is none."""
         return [as_float(plane) for plane in self._first([Role.WEIGHT])[1]]
 
-    def flagged(self) -> list[Planes]:
+    def flagged(self) -> list[list[LazyImage]]:
         """Return, for each array of flags, where it marks pixels as bad."""
         good_flags = self.request.good_flags_for(self.header)
         found = [
@@ -142,7 +140,7 @@ class ChipReader:
             return errors
         return Computed(partial(_zeros_replaced, floor), errors.dtype, errors)
 
-    def _first(self, roles: Any) -> tuple[Role, Planes, Any]:
+    def _first(self, roles: Collection[Role]) -> tuple[Role, list[LazyImage], Hdu | None]:
         """Return the first extension, or else the first file beside this one, of some roles."""
         for one in self._extensions:
             if one.is_sure and one.role in roles and (planes := self._extension(one.hdu)):
@@ -152,7 +150,7 @@ class ChipReader:
                 return role, planes, None
         return Role.UNKNOWN, [], None
 
-    def _sidecar(self, role: Role, path: Path) -> Planes:
+    def _sidecar(self, role: Role, path: Path) -> list[LazyImage]:
         """Read a file that only its name ties to the frame, unless it plainly is something else."""
         try:
             planes = self._other_file(path)
@@ -166,7 +164,7 @@ class ChipReader:
         self._remark(f"has a {kind} file beside it that {problem}, and is not used.")
         return []
 
-    def _extension(self, hdu: Any) -> Planes:
+    def _extension(self, hdu: Hdu) -> list[LazyImage]:
         if shape := image_shape(hdu):
             planes = image_planes(hdu, self.source, self.request.remarks)
             return self._fitting(planes, shape, f"its {hdu_name(hdu)} extension")
@@ -177,7 +175,7 @@ class ChipReader:
         value = np.float32(constant) if isinstance(constant, float) else np.int64(constant)
         return self._fitting([Constant(self.shape[-2:], value)], self.shape[-2:], "")
 
-    def _companion(self, role: str) -> Planes:
+    def _companion(self, role: str) -> list[LazyImage]:
         path = path_of(self.source)
         if path is None:
             return []
@@ -189,7 +187,7 @@ class ChipReader:
             self._remark(f"has no {endings[0]} file beside it, so it is read without its {role}.")
         return []
 
-    def _other_file(self, path: Path) -> Planes:
+    def _other_file(self, path: Path) -> list[LazyImage]:
         self.companions_read.append(path)
         note_input(path)
         with open_fits(path) as hdus:
@@ -203,11 +201,13 @@ class ChipReader:
             shape = image_shape(hdus[chip.index])[chip.plane is not None :]
             return self._fitting(self._chip_planes(hdus, chip, path), shape, str(path))
 
-    def _chip_planes(self, hdus: fits.HDUList, chip: Chip, source: Source) -> Planes:
+    def _chip_planes(self, hdus: fits.HDUList, chip: Chip, source: Source) -> list[LazyImage]:
         planes = image_planes(hdus[chip.index], source, self.request.remarks)
         return planes if chip.plane is None else [planes[chip.plane]]
 
-    def _fitting(self, planes: Planes, shape: tuple[int, ...], what: str) -> Planes:
+    def _fitting(
+        self, planes: list[LazyImage], shape: tuple[int, ...], what: str
+    ) -> list[LazyImage]:
         if shape not in (self.shape, self.shape[-2:]):
             raise ValueError(
                 f"{label(self.source)} has an image of shape {self.shape}, but {what} has {shape}."
@@ -223,5 +223,5 @@ def _companion_chips(hdus: fits.HDUList, own: list[Chip]) -> list[Chip]:
     return images if len(images) == len(own) else find_chips(hdus)
 
 
-def _zeros_replaced(floor: float, errors: NDArray[Any]) -> NDArray[Any]:
+def _zeros_replaced(floor: float, errors: NDArray[np.floating]) -> NDArray[np.floating]:
     return np.where(errors == 0, floor, errors)

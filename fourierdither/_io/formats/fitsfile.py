@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, TypeAlias
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
@@ -19,6 +19,7 @@ from .storage import File, Store, Unpacked
 from .unpacking import DECOMPRESSORS, unpacked
 
 Source: TypeAlias = Path | fits.HDUList
+Hdu: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU | fits.BinTableHDU
 
 PARSING = threading.RLock()
 """Held while a file is parsed: astropy and asdf swap the process's warning filters as they do."""
@@ -98,7 +99,7 @@ def damage_reported(source: Source) -> Iterator[None]:
         raise OSError(f"{label(source)} is damaged or truncated: {reason}") from error
 
 
-def image_shape(hdu: Any) -> tuple[int, ...]:
+def image_shape(hdu: Hdu) -> tuple[int, ...]:
     """Return the shape of an image HDU without its leading axes of one; () for any other HDU."""
     if not isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):
         return ()

@@ -20,7 +20,16 @@ from ..._core.memory import total_memory
 from ..._core.silence import silenced
 from ..._nddata.headers import header_value
 from ..remarks import Remarks
-from .fitsfile import PARSING, Source, damage_reported, dimensions, image_shape, label, store_of
+from .fitsfile import (
+    PARSING,
+    Hdu,
+    Source,
+    damage_reported,
+    dimensions,
+    image_shape,
+    label,
+    store_of,
+)
 from .storage import File, Store, StoredImage, Unpacked, read_pieces
 
 MAX_PIXELS = 2**31
@@ -32,7 +41,7 @@ _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8
 _DATASUM = re.compile(rb"(?:.{80})*?DATASUM = +'? *(\d+)", re.S)
 
 
-def image_planes(hdu: Any, source: Source, remarks: Remarks) -> list[LazyImage]:
+def image_planes(hdu: Hdu, source: Source, remarks: Remarks) -> list[LazyImage]:
     """Return each plane of an image HDU, scaled and linear, with NaN for BLANK."""
     softening = [hdu.header[key] for key in SOFTENING] if is_softened(hdu.header) else None
     planes = _stored_planes(hdu, source, remarks)
@@ -54,7 +63,7 @@ def _linear(softening: float, offset: float, magnitudes: NDArray[Any]) -> NDArra
     return np.asarray(offset + 2 * softening * np.sinh(0.4 * math.log(10) * magnitudes))
 
 
-def _stored_planes(hdu: Any, source: Source, remarks: Remarks) -> list[LazyImage]:
+def _stored_planes(hdu: Hdu, source: Source, remarks: Remarks) -> list[LazyImage]:
     shape = image_shape(hdu)
     if math.prod(shape) > MAX_PIXELS:
         raise ValueError(
@@ -79,7 +88,7 @@ def _stored_planes(hdu: Any, source: Source, remarks: Remarks) -> list[LazyImage
     ]
 
 
-def check_datasum(hdu: Any, path: Path, remarks: Remarks) -> None:
+def check_datasum(hdu: Hdu, path: Path, remarks: Remarks) -> None:
     """Remark on an HDU whose bytes do not add up to its DATASUM card, if it has one."""
     store, place = store_of(path), hdu.fileinfo()
     # The card is sought in the bytes: astropy hides the one that a tile-compressed HDU has.
@@ -105,7 +114,7 @@ def _size(store: Store) -> int:
     return store.size if isinstance(store, File) else len(store.whole())
 
 
-def _held_planes(hdu: Any, source: Source) -> list[LazyImage]:
+def _held_planes(hdu: Hdu, source: Source) -> list[LazyImage]:
     shape = image_shape(hdu)
     blank, zero = header_value(hdu.header, "BLANK"), header_value(hdu.header, "BZERO", 0)
     with damage_reported(source):

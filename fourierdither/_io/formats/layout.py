@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from ..._nddata.headers import header_value
 from ..instruments.table import identify
-from .fitsfile import image_shape
+from .fitsfile import Hdu, image_shape
 from .roles import Role, meaning
 
 HduKey = int | str | tuple[str, int]
@@ -39,7 +38,7 @@ class Chip:
 class Extension:
     """An HDU whose name speaks of errors, weights or flags."""
 
-    hdu: Any
+    hdu: Hdu
     index: int
     role: Role
     is_sure: bool
@@ -106,7 +105,7 @@ def doubt_about(hdus: fits.HDUList, chips: list[Chip]) -> str | None:
     return None
 
 
-def means_all(hdu: Any) -> bool:
+def means_all(hdu: object) -> bool:
     """Tell whether ``hdu`` asks for every chip."""
     return isinstance(hdu, str) and hdu.strip().lower() == "all"
 
@@ -179,7 +178,7 @@ def chip_header(hdus: fits.HDUList, chip: Chip) -> fits.Header:
     return header
 
 
-def _normalised(hdu: Any) -> HduKey:
+def _normalised(hdu: object) -> HduKey:
     if isinstance(hdu, numbers.Integral):
         return int(hdu)
     if isinstance(hdu, str):
@@ -198,16 +197,16 @@ def _offer(chips: list[Chip]) -> str:
     return f" Pass {' or '.join(options)}." if options else ""
 
 
-def hdu_name(hdu: Any) -> str:
+def hdu_name(hdu: Hdu) -> str:
     """Return the name of an HDU in capitals."""
     default = "PRIMARY" if isinstance(hdu, fits.PrimaryHDU) else ""
     return str(header_value(hdu.header, "EXTNAME", default)).strip().upper()
 
 
-def _key(hdu: Any) -> tuple[str, int]:
+def _key(hdu: Hdu) -> tuple[str, int]:
     return hdu_name(hdu), _version(hdu)
 
 
-def _version(hdu: Any) -> int:
+def _version(hdu: Hdu) -> int:
     version = header_value(hdu.header, "EXTVER")
     return int(version) if isinstance(version, int | float) else 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -26,7 +25,7 @@ class _Outside(LazyImage):
         super().__init__(shape, bool)
         self._inside = rows, columns
 
-    def _read(self, rows: slice, columns: slice) -> NDArray[Any]:
+    def _read(self, rows: slice, columns: slice) -> NDArray[np.bool_]:
         parts = zip((as_range(rows), as_range(columns)), self._inside, strict=True)
         y, x = ((np.array(at) < good.start) | (np.array(at) >= good.stop) for at, good in parts)
         return np.logical_or.outer(y, x)

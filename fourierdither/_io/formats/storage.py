@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..._core.lazy import LazyImage, as_range
-from .caches import DiskCache, MemoryCache
+from .caches import DiskCache, Mappings, MemoryCache
 
 # Bytes that are read at a time.
 _PIECE = 2**20
-# The most that are mapped at a time, as they count toward the process's memory.
-_MAPPED = 2**24
+# Bytes of an image, below which its whole rows are read about as quickly as a part is mapped.
+_SMALLEST_MAPPED = 2**22
 # Rows closer than a few pages are quicker to read along with those between them.
 _WIDEST_GAP = 2**15
 
@@ -30,6 +30,8 @@ Fill = Callable[[int, NDArray[np.uint8]], None]
 _IN_MEMORY = MemoryCache(192 * 2**20)
 # A mosaic's tiles come back to many frames in turn. A Roman field of 8 exposures takes 24 GB.
 _ON_DISK = DiskCache(32 * 10**9)
+# A row of a mosaic's tiles over four ACS chips takes 70 MB. Each mapping holds a file open.
+_MAPPINGS = Mappings(128 * 2**20, most=48)
 
 
 @atexit.register
@@ -37,6 +39,7 @@ def forget_unpacked() -> None:
     """Give back the memory and the disk space of the caches."""
     _IN_MEMORY.clear()
     _ON_DISK.clear()
+    _MAPPINGS.clear()
 
 
 class UnreadableInput(OSError):
@@ -146,10 +149,12 @@ class StoredImage(LazyImage):
         wanted, width = as_range(rows), self.shape[1] * self.dtype.itemsize
         pixels = np.empty((len(wanted), len(as_range(columns))), self.dtype)
         is_narrow = 2 * (columns.stop - columns.start) < self.shape[1]
-        if isinstance(self.store, File) and is_narrow and _PIECE < len(wanted) * width < _MAPPED:
+        if isinstance(self.store, File) and is_narrow and len(self) * width > _SMALLEST_MAPPED:
+            self.store.check()
             # Where the system will not map a file, it is read.
-            with suppress(OSError):
-                return self._read_mapped(self.store, rows, columns)
+            with suppress(OSError, ValueError):
+                pixels[...] = _MAPPINGS.rows(self, self._mapped, rows, width)[:, columns]
+                return pixels
         gap = (rows.step - 1) * width
         at_once = 1 if gap > _WIDEST_GAP else max(_PIECE // (gap + width), 1)
         with self.store.opened() as fill:
@@ -161,16 +166,11 @@ class StoredImage(LazyImage):
                 pixels[first : first + at_once] = stored[:: rows.step, columns]
         return pixels
 
-    def _read_mapped(self, file: File, rows: slice, columns: slice) -> NDArray[Any]:
-        """Take a few columns of long rows, without copying the rest of those rows."""
-        shape, size = (rows.stop - rows.start, self.shape[1]), self.dtype.itemsize
-        start = self._start + rows.start * shape[1] * size
-        skip = start % mmap.ALLOCATIONGRANULARITY
-        length, offset = skip + shape[0] * shape[1] * size, start - skip
-        file.check()
-        if offset + length > file.size:
-            raise OSError(f"{file.path} is truncated.")
-        with file.path.open("rb", buffering=0) as stream:
+    def _mapped(self) -> NDArray[Any]:
+        """Map the image, so that a few columns can be taken without copying the rest."""
+        assert isinstance(self.store, File)
+        skip = self._start % mmap.ALLOCATIONGRANULARITY
+        length, offset = skip + self.size * self.dtype.itemsize, self._start - skip
+        with self.store.path.open("rb", buffering=0) as stream:
             mapping = mmap.mmap(stream.fileno(), length, access=mmap.ACCESS_READ, offset=offset)
-        stored = np.ndarray(shape, self._stored_type, mapping, skip)
-        return stored[:: rows.step, columns].astype(self.dtype)
+        return np.ndarray(self.shape, self._stored_type, mapping, skip)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.io import fits
 
 from ..._core.lazy import Lattice, LazyImage
 from ..._core.scatter import robust_sigma
-from ..._nddata.exposures import RAW_SAMPLING, RAW_SHAPE, RawSampling
+from ..._nddata.exposures import RAW_SAMPLING, RAW_SHAPE, Meta, RawSampling
 from ..._nddata.headers import header_value
 from .noise import neighbors, sample
 
@@ -30,7 +29,7 @@ _SEARCHED_SIDE = 1024
 _SIGNIFICANT = 4.0  # sigma; reached by chance in one frame of 2500
 
 
-def bayer_pattern(header: Mapping[Any, Any]) -> str | None:
+def bayer_pattern(header: Meta) -> str | None:
     """Return what a header says of its colour filters, or None for a monochrome frame."""
     stated = str(header_value(header, "BAYERPAT", "")).strip().upper()
     # MaxIm DL only says VALID there, and may name the pattern in another card.
@@ -67,7 +66,7 @@ def forget_pattern(header: fits.Header) -> None:
         header.remove(key, ignore_missing=True)
 
 
-def color_argument(color: Any) -> str | None:
+def color_argument(color: object) -> str | None:
     """Return the letter of the colour that a user asks for."""
     names = {"red": "r", "green": "g", "blue": "b"} | {letter: letter for letter in COLORS}
     if color is not None and str(color).lower() not in names:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from astropy.nddata import InverseVariance
@@ -87,5 +86,5 @@ def _is_root(errors: LazyImage, data: LazyImage) -> bool:
     return bool(2 * np.count_nonzero(agree) >= agree.size)
 
 
-def _not_positive(weights: NDArray[Any]) -> NDArray[np.bool_]:
+def _not_positive(weights: NDArray[np.floating]) -> NDArray[np.bool_]:
     return ~(weights > 0)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from astropy.io import fits
 
 from ..._nddata.headers import header_value
@@ -22,7 +20,7 @@ def chip_of(header: fits.Header) -> str:
     return " ".join(str(value).strip() for value in values).strip()
 
 
-def exposure_of(source: Source, header: fits.Header | None = None) -> Any:
+def exposure_of(source: Source, header: fits.Header | None = None) -> object:
     """Return what identifies a file's exposure. With a header, other files may share it."""
     path = path_of(source)
     if header is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -16,11 +16,14 @@ from ..._nddata.headers import exposure_time, header_value
 from .table import identify
 from .units import is_counts
 
+Amount: TypeAlias = float | u.Quantity | None
+"""A gain or a read noise, as the user gave it."""
+
 # A sample of so many rows and pixels gives the noise, or a correlation, to about 1%.
 _SAMPLE_ROWS, _SAMPLE_PIXELS = 32, 2**15
 
 
-def check_noise_arguments(gain: Any, read_noise: Any) -> None:
+def check_noise_arguments(gain: Amount, read_noise: Amount) -> None:
     """Refuse values that no detector has, before any file is read."""
     if gain is not None and read_noise is None:
         raise ValueError("a gain needs a read noise too: pass read_noise=... in electrons, or 0.")
@@ -31,7 +34,12 @@ def check_noise_arguments(gain: Any, read_noise: Any) -> None:
 
 
 def detector_noise(
-    data: LazyImage, unit: u.UnitBase, header: fits.Header, gain: Any, read_noise: Any, name: str
+    data: LazyImage,
+    unit: u.UnitBase,
+    header: fits.Header,
+    gain: Amount,
+    read_noise: Amount,
+    name: str,
 ) -> LazyImage:
     """Return the photon and read noise of a frame, as a standard deviation in its own unit."""
     counts, seconds = _counts_and_seconds(unit, header, name)
@@ -44,7 +52,7 @@ def detector_noise(
     return Computed(partial(_deviation, per_count * seconds, noise), data.dtype, data)
 
 
-def sample(image: Any) -> NDArray[np.float64]:
+def sample(image: LazyImage | NDArray[np.number]) -> NDArray[np.float64]:
     """Return whole rows from all over an image, the same ones for all images of its shape."""
     height, width = image.shape
     rows = max(_SAMPLE_ROWS, _SAMPLE_PIXELS // width)
@@ -52,13 +60,15 @@ def sample(image: Any) -> NDArray[np.float64]:
     return np.asarray(image[step // 2 :: step], dtype=float)
 
 
-def neighbors(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+def neighbors(rows: NDArray[np.floating]) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Return pairs of pixels two apart, which have one colour and nearly one scene."""
     whole = rows.shape[1] // 4 * 4
     return rows[:, 0:whole:4], rows[:, 2:whole:4]
 
 
-def _deviation(electrons: float, read_noise: float, values: NDArray[Any]) -> NDArray[Any]:
+def _deviation(
+    electrons: float, read_noise: float, values: NDArray[np.floating]
+) -> NDArray[np.floating]:
     """Negative pixels get the read noise alone. A value of 1 stands for ``electrons``."""
     return np.asarray(np.sqrt(np.maximum(values, 0) * electrons + read_noise**2) / electrons)
 
@@ -79,7 +89,7 @@ def _counts_and_seconds(
     return unit * u.s, seconds
 
 
-def _gain(header: fits.Header, gain: Any, counts: u.UnitBase, name: str) -> float:
+def _gain(header: fits.Header, gain: Amount, counts: u.UnitBase, name: str) -> float:
     if isinstance(gain, u.Quantity) and gain.unit != u.one:
         per = u.electron / gain.unit
         if not is_counts(per):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
+from ..._nddata.exposures import Meta
 from ..._nddata.headers import header_value
 
 
@@ -193,7 +194,7 @@ COMPANION_ENDINGS = frozenset(
 )
 
 
-def identify(header: Mapping[str, Any]) -> Instrument:
+def identify(header: Meta) -> Instrument:
     """Return the first instrument that a header matches; the last matches any."""
     return next(
         instrument

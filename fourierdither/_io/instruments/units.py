@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import Any
 
 from astropy import units as u
 
@@ -34,7 +33,7 @@ _NO_UNIT = ("", "UNITLESS", "NONE", "N/A", "UNKNOWN", "UNDEFINED")
 _COUNTS = (u.adu, u.DN, u.electron, u.count, u.photon)
 
 
-def parse_unit(text: Any) -> u.UnitBase | None:
+def parse_unit(text: object) -> u.UnitBase | None:
     """Return the unit that a text means, None if it states none, or raise ValueError."""
     if isinstance(text, u.UnitBase | u.FunctionUnitBase):
         return text

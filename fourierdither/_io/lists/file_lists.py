@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from astropy.io import fits
 
@@ -31,17 +31,20 @@ from ..provenance import note_input
 from .associations import is_association, member_files, members
 from .text import decode_lines, read_bytes
 
+Sources: TypeAlias = "str | bytes | os.PathLike[str] | fits.HDUList | Iterable[Sources]"
+"""What a user can name frames by."""
+
 _FITS_SUFFIX = re.compile(r"\.(fits?|fts)(\.(gz|bz2|xz))?$|\.fz$", re.I)
 _ASDF_SUFFIX = re.compile(r"\.asdf$", re.I)
 
 
-def expand_sources(source: Any) -> list[Path]:
+def expand_sources(source: Sources) -> list[Path]:
     """Return the files whose frames `read_frames` would read."""
     paths = map(path_of, collect_sources(source))
     return [path for path in paths if path is not None]
 
 
-def collect_sources(source: Any) -> list[Source]:
+def collect_sources(source: Sources) -> list[Source]:
     """Return the files and HDULists with frames, each exposure once, in the order given."""
     found = _with_members(_without_other_formats(list(_walk(source))))
     if not found:
@@ -67,7 +70,7 @@ def path_of(source: Source) -> Path | None:
     return Path(name) if isinstance(name, str) else None
 
 
-def _walk(source: Any) -> Iterator[Source]:
+def _walk(source: Sources) -> Iterator[Source]:
     if isinstance(source, fits.HDUList):
         yield source
     elif isinstance(source, str | bytes | os.PathLike):

@@ -1,5 +1,6 @@
 """Frames whose pixels stay in their files."""
 
+import gc
 import gzip
 import os
 import pickle
@@ -14,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 from fourierdither import read_frames
 from fourierdither._io.formats import storage
+from fourierdither._io.formats.caches import Mappings
 from fourierdither._io.reading import open_frames
 
 from .files import image, pixels, write
@@ -51,6 +53,7 @@ def stored(path, form):
 def test_parts_are_those_of_the_arrays(tmp_path, monkeypatch, form):
     monkeypatch.setattr(storage, "_PIECE", 1000)
     monkeypatch.setattr(storage, "_WIDEST_GAP", 500)
+    monkeypatch.setattr(storage, "_SMALLEST_MAPPED", 0)
     truths = stored(tmp_path / "a.fits", form)
     (frame,) = pickle.loads(pickle.dumps(open_frames(tmp_path)))
     storage.forget_unpacked()
@@ -87,6 +90,24 @@ def test_nothing_is_kept_or_left_open(tmp_path):
     assert peak < frames[0].data.size
     assert len(list(descriptors.glob("*"))) <= before
     assert_array_equal(parts[2], fits.getdata(tmp_path / "c.fits")[500:520, 100:120])
+
+
+def test_mappings_are_bounded_and_go_with_their_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_SMALLEST_MAPPED", 0)
+    monkeypatch.setattr(storage, "_MAPPINGS", Mappings(4 * 30 * SHAPE[1], most=2))
+    paths = [write(tmp_path / f"{name}.fits", data=pixels(SHAPE)) for name in "abc"]
+    if not (maps := Path("/proc/self/maps")).exists():
+        pytest.skip("the system does not list mappings")
+    frames = open_frames(tmp_path)
+    counts = []
+    for n, rows in [(0, 9), (1, 9), (0, 9), (2, 9), (0, 40), (1, 9)]:
+        part = frames[n].data[:rows, 3:8]
+        assert_array_equal(part, fits.getdata(paths[n], memmap=False)[:rows, 3:8])
+        counts.append(maps.read_text().count(str(tmp_path)))
+    assert counts == [1, 2, 2, 1, 2, 1]
+    del frames
+    gc.collect()
+    assert str(tmp_path) not in maps.read_text()
 
 
 def test_a_file_that_changes_is_noticed(tmp_path):
