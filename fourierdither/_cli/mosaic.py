@@ -1,8 +1,8 @@
 """Combine any frames into a mosaic: one or many, with any steps, rolls, chips and distortion.
 
-Outliers such as cosmic rays are rejected first. All chips go into one file, which has maps of
-EXPOSURE and LEAKAGE as extensions. Several filters are aligned together and put on one grid, as
-NAME_<filter>.fits. Raw colour frames give NAME_r.fits, NAME_g.fits and NAME_b.fits.
+Outliers such as cosmic rays are rejected first. All chips go into one file, with its PSF, its
+weights and its flags as extensions. Several filters are aligned together and put on one grid, as
+NAME_<filter>.fits. Raw colour frames give NAME_r.fits, NAME_g.fits, NAME_b.fits and NAME_rgb.fits.
 """
 
 from __future__ import annotations

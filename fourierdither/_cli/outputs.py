@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,8 @@ Maker = MosaicMaker | SuperimageMaker
 def write_all(maker: Maker) -> int:
     """Write the files of each chip or colour, and return the exit status."""
     from .._io import expand_sources
+    from .._io.output.atomic import check_output
+    from .._io.output.rgb import write_rgb
 
     args = maker.args
     if args.save_outliers and not args.reject_outliers:
@@ -28,8 +31,27 @@ def write_all(maker: Maker) -> int:
     todo = maker.parts()
     for part in todo:
         _check(args, part, inputs)
+    for path in (rgb := _rgb_files(todo, args.output)):
+        check_output(path, overwrite=args.overwrite, inputs=inputs)
     with compiling.announced():
-        return parts.for_each(todo, partial(_write_part, maker), args)
+        status = parts.for_each(todo, partial(_write_part, maker), args)
+    for path, colors in () if status else rgb.items():
+        write_rgb(colors, path, overwrite=args.overwrite)
+        print(f"Wrote {path}: the three colours as one picture.")
+    return status
+
+
+def _rgb_files(todo: list[parts.Part], output: Path) -> dict[Path, list[Path]]:
+    """Return each RGB file, which is never compressed, with the files of its three colours."""
+    from .._io.output.hdu_output import is_compressed
+
+    found = {}
+    for green in (part for part in todo if part.color == "g" and part.tag.endswith("g")):
+        *colors, path = (
+            replace(green, tag=green.tag[:-1] + color).path(output) for color in (*"rgb", "rgb")
+        )
+        found[path.with_suffix("") if is_compressed(path.name) else path] = colors
+    return found
 
 
 def _without_earlier_outputs(files: list[Path], args: argparse.Namespace) -> list[Path]:

@@ -36,6 +36,8 @@ class Measures:
     sources: QTable
     depth: float
     """NaN without a PSF."""
+    noise_scale: float
+    """The sky's real noise over the frames' own figure."""
 
     @classmethod
     def of(
@@ -44,7 +46,7 @@ class Measures:
         error = np.nan if psf is None else model.point_source_error(np.asarray(psf, float))
         noise = model.noise
         maker = model.map_maker(changing)
-        return cls(maker, noise.radius, noise.factor, sources, _DEPTH_SIGMAS * error)
+        return cls(maker, noise.radius, noise.factor, sources, _DEPTH_SIGMAS * error, model.scale)
 
     @property
     def cards(self) -> dict[str, tuple[float, str]]:
@@ -56,7 +58,14 @@ class Measures:
         """Return the extensions that go with these maps."""
         stated, meanings = self.maker.coverage.frames.has_variance, dict(MEANINGS.items())
         return Products(
-            maps.weight, stated, self.radius, self.factor, maps.flags, meanings, self.sources
+            maps.weight,
+            stated,
+            self.noise_scale,
+            self.radius,
+            self.factor,
+            maps.flags,
+            meanings,
+            self.sources,
         )
 
     def rectified(self, before: CCDData, after: CCDData) -> Measures:
@@ -90,6 +99,7 @@ class Measures:
             np.interp(self.radius * zoom, self.radius, self.factor),
             sources,
             self.depth / (1 if sums else area),
+            self.noise_scale,
         )
 
 

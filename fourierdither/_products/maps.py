@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._core.geometry import Box, from_nodes
 from .._core.parallel import Runner
 from .coverage import Coverage
+from .disagreement import SIDES, variance_ratios
 from .flags import LEAKAGE_LIMIT, Discs, Flag
 from .noise import (
     Array,
@@ -28,6 +29,8 @@ from .noise import (
 _SIDE = 512
 # A noise within this many powers of ten of 1 has a weight that single precision holds with room.
 _SINGLE_DIGITS = 14
+# A PSF fit averages the noise over a square of about this side, in input pixels.
+_STAR_SIDE = 4.0
 
 
 class Maps(NamedTuple):
@@ -105,7 +108,26 @@ class NoiseModel:
     @cached_property
     def noise(self) -> Noise:
         stated = partial(_plain_variance, self.coverage, self.sigma)
-        return measure_noise(self.coverage, self._boxes, stated, self.true_variances)
+        found = measure_noise(self.coverage, self._boxes, stated, self.true_variances)
+        real = self._real_over_stated(found.radius * np.sqrt(np.pi) / self.coverage.subsample)
+        return Noise(found.excess * self.scale**2, found.radius, found.factor * real / self.scale)
+
+    @property
+    def scale(self) -> float:
+        """The real noise of the sky over the frames' own figure, on the scale of a star."""
+        return float(self._real_over_stated(np.array(_STAR_SIDE)))
+
+    def _real_over_stated(self, sides: Array) -> Array:
+        """Return it for squares with these sides, in input pixels."""
+        return np.sqrt(np.interp(np.log(sides), np.log(SIDES), self._variance_ratios))
+
+    @cached_property
+    def _variance_ratios(self) -> Array:
+        return variance_ratios(self.coverage.frames, self.coverage.grid(self._places))
+
+    @cached_property
+    def _places(self) -> Array:
+        return typical_places(self.coverage)
 
     def map_maker(self, changing: Discs) -> MapMaker:
         """Return what makes maps whose weights hold for large apertures."""
@@ -113,11 +135,13 @@ class NoiseModel:
 
     def point_source_error(self, psf: Array) -> float:
         """Return the error of a faint star's flux, at a typical place."""
-        return point_source_error(psf, self._boxes, self.true_variances)
+        side = np.sum(psf**2) ** -0.5 / self.coverage.subsample
+        stated = point_source_error(psf, self._boxes, self.true_variances)
+        return stated * float(self._real_over_stated(side))
 
     @cached_property
     def _boxes(self) -> list[Box]:
-        return patches_at(self.coverage, typical_places(self.coverage))
+        return patches_at(self.coverage, self._places)
 
 
 def _plain_variance(coverage: Coverage, sigma: Array, box: Box) -> Array:

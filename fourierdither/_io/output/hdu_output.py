@@ -98,7 +98,7 @@ def _header(image: ImageToWrite, *, is_primary: bool) -> fits.Header:
     stand_in = np.broadcast_to(np.zeros((), image.dtype), image.pixels.shape)
     if is_primary:
         hdu = fits.PrimaryHDU(stand_in, image.header)
-        hdu.header.set("EXTEND", True, after="NAXIS2")
+        hdu.header.set("EXTEND", True, after=f"NAXIS{stand_in.ndim}")
     else:
         hdu = fits.ImageHDU(stand_in, image.header, image.name)
     hdu.verify("silentfix")

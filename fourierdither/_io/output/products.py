@@ -27,6 +27,8 @@ class Products:
     weight: NDArray[np.floating]
     errors_stated: bool
     """Whether the weights follow from the frames' errors, and not from their measured noise."""
+    noise_scale: float
+    """The sky's real noise over that figure, which the weights allow for."""
     radius: NDArray[np.float64]
     factor: NDArray[np.float64]
     flags: NDArray[np.uint8]
@@ -41,6 +43,7 @@ class Products:
         weight["BUNIT"] = (unit**-2).to_string() or "1"
         origin = "stated" if self.errors_stated else "measured"
         weight["FDERRORS"] = (origin, "where the frames' noise came from")
+        weight["FDNSCALE"] = (round(self.noise_scale, 3), "the real noise over that; allowed for")
         for value, meaning in self.meanings.items():
             flags[f"FDFLAG{value:d}"] = meaning
         noise = {"radius": self.radius * u.pix, "factor": self.factor}

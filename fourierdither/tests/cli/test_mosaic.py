@@ -89,6 +89,12 @@ def test_each_colour_gets_an_image_on_one_grid(cli, smooth):
     names = write_raw(smooth)
     flags = "--reference 3 --weights 1,1,1,1 --subsample 1 --save-outliers hits.fits"
     assert cli("mosaic", *names, "--offsets", "wcs", *flags.split()).status == 0
+    with fits.open("mosaic_rgb.fits") as hdus:
+        assert len(hdus) == 1
+        assert np.isfinite(hdus[0].data).all()
+        for plane, color in zip(hdus[0].data, "rgb", strict=True):
+            own = fits.getdata(f"mosaic_{color}.fits")
+            np.testing.assert_allclose(plane[np.isfinite(own)], own[np.isfinite(own)], rtol=1e-6)
     headers = [fits.getheader(f"mosaic_{color}.fits") for color in "rgb"]
     assert len({WCS(header).calc_footprint().tobytes() for header in headers}) == 1
     for (color, factor), header in zip(BRIGHTNESS.items(), headers, strict=True):

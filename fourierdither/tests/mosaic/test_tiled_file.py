@@ -45,7 +45,7 @@ def test_the_file_is_that_of_the_whole_mosaic(files, name, band, monkeypatch, ca
         )
         np.testing.assert_allclose(tiled["PSFIMAGE"].data, mosaic.psf, atol=1e-3 * mosaic.psf.max())
         assert difference.identical, difference.report()
-        np.testing.assert_array_equal(tiled["WHT"].data, combiner.weight_map())
+        np.testing.assert_allclose(tiled["WHT"].data, combiner.weight_map(), rtol=1e-5)
         np.testing.assert_array_equal(tiled["FLAGS"].data, combiner.flag_map())
     said = capsys.readouterr().out
     assert f"Masked {mosaic.mask.sum():,} pixels" in said
@@ -57,7 +57,7 @@ def test_an_unfinished_file_is_no_fits_file_and_is_removed(files, monkeypatch):
 
     def interrupt(self, box, tile):
         if box.y0:
-            (partial,) = Path().glob(".partial*")
+            (partial,) = Path().glob(".partial*.fits")
             seen.append(partial.read_bytes()[:2880])
             raise KeyboardInterrupt
 

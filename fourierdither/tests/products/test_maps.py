@@ -72,6 +72,20 @@ def test_frames_without_errors_count_by_their_noise_in_any_unit(tmp_path, capsys
     assert "state no errors" in capsys.readouterr().out
 
 
+def test_misstated_and_shared_noise_is_measured(tmp_path):
+    frames = blank_frames("box", 200)
+    for frame in frames:
+        frame.data += 0.3 * np.roll(frame.data, 1, axis=0)
+    path = written(MosaicCombiner, frames, tmp_path)
+    weight, table = fits.getdata(path, "WHT"), QTable.read(path, "NOISE")
+    apertures = circles(weight.shape, 8, 1)
+    # A wide aperture holds both copies of nearly every pixel's noise.
+    true = 1.3 * np.sqrt(apertures.area / 4 * 100 / 4)
+    stated = table["factor"][7] * np.sqrt(sums(1 / np.where(weight > 0, weight, np.inf), apertures))
+    assert stated == pytest.approx(true, rel=0.08)
+    assert fits.getval(path, "FDNSCALE", "WHT") == pytest.approx(1.24, abs=0.05)
+
+
 def test_a_rectified_file_has_maps_on_its_own_grid(tmp_path):
     frames = StarGrid(side=2).frames(PATTERNS["box"][0], 30, np.random.default_rng(0))
     frames[1].mask = np.zeros(frames[1].shape, bool)
