@@ -145,7 +145,7 @@ def galaxies():
         theirs = (*results, drizzle.out_wht / np.median(drizzle.out_wht) / np.var(results[0]))
         ours = np.nan_to_num(sky.data), np.nan_to_num(combiner.apply(layers)), weight
         kernel = np.outer(*[signal.windows.gaussian(13, 2.5)] * 2)
-        recipe = {"filter_kernel": kernel, "minarea": 1}
+        recipe = {"filter_kernel": kernel, "minarea": 1, "clean": False}
         counts = [
             found(*ours, truth, **recipe),
             found(*theirs, truth),
@@ -186,7 +186,7 @@ def stars():
     for _ in range(16):
         data = combiner.apply([rng.normal(one, np.sqrt(125 + np.abs(one))) for one in light])
         sky = 1 / np.where(weight > 0, weight, np.nan)
-        error = np.sqrt(sky + np.maximum(data, 0) / image.meta["EFFGAIN"] * 0)
+        error = np.sqrt(sky)
         start = QTable({"x": x, "y": y, "flux": faint.flux * 1.0})
         tables.append(
             PSFPhotometry(model, 11)(data, error=error, mask=image.mask, init_params=start)
