@@ -34,6 +34,7 @@ _SHELL_WORDS = {
     r"(?:its |the )?`?exposure_map\(\)`?": "the EXPOSURE extension",
     r"(?:its |the )?`?residuals\(\)`?": "the table's chi2 column",
     r"(?:its |the )?`?(?:combiner)?\.summary`?": "the table of frames",
+    r"go without reject_outliers\(\)": "pass --no-reject-outliers",
     r"position and (?:a )?size": "--position and --size",
     r"(?<=[Gg]ive )the offsets": "the offsets with --offsets TABLE",
     r"(?<=smaller )subsample": "--subsample",

@@ -17,10 +17,13 @@ _SCALED = 0.0005  # a scale nearer to 1 would print as 1.000
 
 def lines(result: Result) -> Iterator[str]:
     """Yield a table of the frames, and what the file holds."""
+    from .._combiners.base import Workings
+
     yield from _frame_table(result.combiner.summary, result)
     if (step := result.image.meta.get("FDSTEP", 1)) > 1:
         yield f"dx and dy count the pixels of one colour, which are {step} raw pixels apart."
     yield from _totals(result)
+    yield Workings.of(result.combiner).closing_line
     if result.image.uncertainty is None:
         yield "The frames state no errors: there is no UNCERT, and WHT is from measured noise."
     ny, nx = result.image.shape
@@ -59,21 +62,18 @@ def _frame_table(summary: QTable, result: Result) -> Iterator[str]:
         rest.append(column("FWHM", summary["fwhm"], ".2f"))
     if result.rejected is not None:
         rest.append(column("outliers", summary["outliers"], ","))
-    if np.isfinite(chi_squares := _chi_squares(summary, result)).any():
+    if np.isfinite(chi_squares := _chi_squares(result)).any():
         rest.append(column("chi2", chi_squares, ".2f"))
     for k, used in enumerate([True, *summary["used"]]):
         numbers = [cells[k] for cells in rest] if used else ["dropped"]
         yield "  ".join([*(cells[k] for cells in start), *numbers])
 
 
-def _chi_squares(summary: QTable, result: Result) -> list[float]:
-    """Without errors, or frames to spare, the search for outliers can still compare the frames."""
+def _chi_squares(result: Result) -> list[float]:
     from .._combiners.base import Workings
 
-    if result.rejected is None or not all(map(math.isnan, summary["chi2"])):
-        return list(summary["chi2"])
     workings = Workings.of(result.combiner)
-    return workings.prepared.by_input(workings.chi_squares(), math.nan)
+    return workings.prepared.by_input(workings.chi_squares().best, math.nan)
 
 
 def is_mosaic(result: Result) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -20,6 +20,7 @@ from .._nddata.scanning import count_true
 from .._nddata.superimage import Inputs
 from .._outliers.sources import list_sources
 from .._preparation import arguments
+from .._preparation.closing import ClosingCheck, warn_of_poor_fits
 from .._preparation.prepare import PreparedSet
 from .._products.coverage import Coverage
 from .._products.flags import Discs
@@ -35,6 +36,15 @@ if TYPE_CHECKING:
     from astropy.table import QTable
 
 
+class ChiSquares(NamedTuple):
+    """The reduced chi-square of each frame in use, or NaN."""
+
+    stated: list[float]
+    """Of its residuals, which takes stated errors and frames to spare."""
+    best: list[float]
+    """Or else, that which the search for outliers can still give."""
+
+
 class Combiner:
     """Frames that have been read, placed and levelled."""
 
@@ -44,7 +54,8 @@ class Combiner:
         self._prepared, self._runner = prepared, runner
         self._images, self._frames, self._used = prepared.images, prepared.frames, prepared.used
         self._reference = prepared.reference
-        self._chi_squares: list[float] | None = None
+        self._chi_squares: ChiSquares | None = None
+        self._closing_line = ""
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self._used)} of {len(self._images)} frames in use>"
@@ -84,9 +95,6 @@ class Combiner:
         from astropy.table import QTable
 
         inputs, found = self._inputs(), self._prepared.placement
-        if self._chi_squares is None:
-            with serial_blas():
-                self._chi_squares = self._reduced_chi_squares()
         return QTable(
             {
                 "name": inputs.names,
@@ -101,7 +109,7 @@ class Combiner:
                 "weight": inputs.weights,
                 "bad_pixels": [0 if f.bad is None else count_true(f.bad) for f in self._frames],
                 "outliers": self._prepared.by_input(self._cleaner.outlier_counts, 0),
-                "chi2": self._prepared.by_input(self._chi_squares, np.nan),
+                "chi2": self._prepared.by_input(self._fit().stated, np.nan),
                 "fwhm": self._prepared.fwhm,
             }
         )
@@ -127,6 +135,27 @@ class Combiner:
         """
         self._cleaner.reject(arguments.threshold(threshold))
         self._chi_squares = None
+
+    def _closing_check(self, factors: NDArray[np.float64]) -> ClosingCheck:
+        """Begin that of a result whose values are the stack's times these factors."""
+        frames, coverage = self._cleaner.cleaned().frames, self._coverage()
+        return ClosingCheck(self._prepared, frames, coverage.grid, coverage.shape, factors)
+
+    def _close(self, check: ClosingCheck) -> None:
+        """Warn where a result that the check has seen disagrees with the frames."""
+        self._closing_line = check.finish()
+        if self._cleaner.threshold is not None:  # before that, any hit would raise them
+            self._fit()
+
+    @serial_blas()
+    def _fit(self) -> ChiSquares:
+        """Return those of the frames in use, and warn of large ones the first time."""
+        if self._chi_squares is None:
+            stated, cleaned = self._reduced_chi_squares(), self._cleaner.threshold is not None
+            best = self._cleaner.chi_squares() if cleaned and np.isnan(stated).all() else stated
+            self._chi_squares = ChiSquares(stated, best)
+            warn_of_poor_fits(self._prepared.frames_in_use, best, cleaned=cleaned)
+        return self._chi_squares
 
     def _reduced_chi_squares(self) -> list[float]:
         """Return that of each frame in use."""
@@ -219,14 +248,18 @@ class Workings:
     coverage: Coverage
     region: Box | None
     """The reference's pixels under a superimage."""
-    chi_squares: Callable[[], list[float]]
-    """Gives those of the frames in use, by their measured noise if they state none."""
+    chi_squares: Callable[[], ChiSquares]
+    closing_line: str
+    """What the closing check made of the last result."""
 
     @classmethod
     def of(cls, combiner: Combiner) -> Workings:
-        cleaner = combiner._cleaner
         return cls(
-            combiner._prepared, combiner._coverage(), combiner._region(), cleaner.chi_squares
+            combiner._prepared,
+            combiner._coverage(),
+            combiner._region(),
+            combiner._fit,
+            combiner._closing_line,
         )
 
     @property

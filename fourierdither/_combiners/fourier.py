@@ -216,6 +216,9 @@ class FourierCombiner(Combiner):
         planes = plan.run(self._runner, kind, factor)
         warn_of_lost_parts(self._coverage(), plan, planes.mask)
         checks.check_variation(plan)
+        check = self._closing_check(np.full((1, 1), factor))
+        check.see(Box.of(planes.mask.shape), planes.image, planes.mask)
+        self._close(check)
         noise = self._prepared.by_input(
             [np.sqrt(frame.noise_variance) for frame in stack.frames], 0.0
         )

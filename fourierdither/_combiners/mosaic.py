@@ -216,6 +216,9 @@ class MosaicCombiner(Combiner):
         self._maps = mosaic.exposure, mosaic.leakage
         footprints.warn_if_empty(mosaic.mask)
         warn_if_mostly_masked(self._coverage(), mosaic.mask)
+        check = self._closing_check(factors)
+        check.see(Box.of(shape), mosaic.image, mosaic.mask)
+        self._close(check)
         return self._with_psf(self._wrapped(mosaic.planes, conserve_flux), self._model.target)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -462,7 +465,15 @@ def write_mosaic(
     model = combiner._noise_model(conserve_flux)
     measures = Measures.of(model, sources, combiner._changing(sources), stand_in.psf)
     stand_in.meta.update({**measures.cards, **cards})
-    written = file.write(stand_in, measures, path, overwrite=overwrite)
+    check = combiner._closing_check(file.factors)
+    written = file.write(
+        stand_in,
+        measures,
+        path,
+        overwrite=overwrite,
+        see=lambda box, tile: check.see(box, tile.image, tile.mask),
+    )
+    combiner._close(check)
     warn_if_mostly_masked(model.coverage, np.isnan(written.leakage))
     return written
 

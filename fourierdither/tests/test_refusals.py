@@ -201,7 +201,7 @@ def test_missing_or_broken_wcs(frames):
     with pytest.raises(RegistrationError, match=r'have none: frame 1 \(f1\.fits\)\. .*"xcorr"'):
         FourierCombiner(frames, offsets="wcs")
     frames[0].wcs = tangent_wcs(SIZE, sip=1e-4)
-    borrowed = FourierCombiner(frames, offsets=OFFSETS)._placement.maps[1]
+    borrowed = FourierCombiner(frames, offsets=OFFSETS)._prepared.placement.maps[1]
     assert borrowed.bend is not None
     frames[1] = frames[1][:-2]
     with pytest.warns(FourierDitherWarning, match="is distorted.* another shape: frame 1"):
