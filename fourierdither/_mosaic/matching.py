@@ -1,0 +1,188 @@
+"""A kernel that gives a solved mosaic another PSF, rings and all.
+
+With P and T the transforms of the mosaic's PSF and of the target, the kernel's is
+
+    K = (T P* + e^2 K0) / (|P|^2 + e^2)
+
+which is T / P where P stands above its error e. Elsewhere it is K0, the Gaussian that makes up the
+difference in width, so equal PSFs give a kernel that changes nothing. This is the Wiener kernel of
+Boucaud et al. 2016, A&A 596, A63, with K0 in place of zero.
+
+Neighbouring pixels share noise, so the variance after the kernel is c sum(K^2 variance). The factor
+c depends on how many frames there are. It is worked out exactly at some places, and interpolated in
+the exposure.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, signal
+
+from .._core.geometry import Box
+from .._scene.cutouts import FrameSet
+from .tiling import Tiling
+
+Array = NDArray[np.float64]
+Image = NDArray[np.floating]
+
+# The error of a measured PSF's transform, whose peak is 1. Aliases and noise leave about this.
+_PSF_ERROR = 0.005
+# No frequency is amplified more than this, since its noise is too.
+_MOST_GAIN = 2.0
+# A PSF is measured against the sky on a rim that reaches this much further than it does.
+_SKY_RIM = 1.25
+# Its wings go on as r^-n, with n between diffraction's and that of a Moffat profile of beta 3. They
+# are read at the first two shares of its reach, and all that lies beyond is put within the third.
+_SLOPES, _WING_RADII, _EXTENT = np.linspace(3, 6, 13), (0.5, 0.75), 1.5
+# Wings that hold more of the light than this are a nebula's or a neighbour's.
+_MOST_IN_WINGS = 0.15
+# Where less than this share of the kernel has data, the pixel itself stands in for the rest.
+_LEAST_SUPPORT = 0.3
+# c is measured at this many places for each of at most so many depths, out of so many candidates.
+_PLACES, _DEPTHS, _CANDIDATES = 4, 6, 512
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A kernel in output pixels, with odd and equal sides and a sum of 1."""
+
+    values: Array
+    widening: float
+    """What it adds to the variance of a Gaussian like the PSF, in output pixels squared."""
+    miss: float
+    """The largest difference that it leaves from the target, over the target's peak."""
+    log_exposures: Array = field(default_factory=lambda: np.zeros(1))
+    correlations: Array = field(default_factory=lambda: np.ones(1))
+    """The factor c at each of those."""
+
+    @classmethod
+    def between(cls, psf: Array, target: Array) -> Kernel:
+        """Return the kernel from one centred PSF to another, on the same pixels."""
+        reach = int(np.ceil(_EXTENT * (max(*psf.shape, *target.shape) // 2)))
+        widening = gaussian_variance(target) - gaussian_variance(psf)
+        psf, target = _with_wings(psf, reach), _with_wings(target, reach)
+        own, wanted = (fft.rfft2(fft.ifftshift(image)) for image in (psf, target))
+        squares = fft.fftfreq(len(psf))[:, None] ** 2 + fft.rfftfreq(len(psf)) ** 2
+        prior = np.exp(-2 * np.pi**2 * max(widening, 0) * squares)
+        ratio = (wanted * own.conj() + _PSF_ERROR**2 * prior) / (np.abs(own) ** 2 + _PSF_ERROR**2)
+        ratio /= np.maximum(np.abs(ratio) / _MOST_GAIN, 1)
+        values = fft.fftshift(fft.irfft2(ratio, psf.shape))
+        values /= values.sum()
+        miss = np.abs(signal.fftconvolve(psf, values, "same") - target).max() / target.max()
+        return cls(values, widening, float(miss))
+
+    @property
+    def reach(self) -> int:
+        return len(self.values) // 2
+
+    def applied(
+        self, value: Image, variance: Image, leakage: Image, exposure: Image
+    ) -> tuple[Image, Image, Image]:
+        """Return the first three images after the kernel. They are NaN where there are no data."""
+        good = np.isfinite(value)
+
+        def spread(image: Image | NDArray[np.bool_], kernel: Array) -> Array:
+            return np.asarray(signal.fftconvolve(np.where(good, image, 0.0), kernel, "same"))
+
+        support, squares = spread(good, self.values), self.values**2
+        total = np.maximum(support, _LEAST_SUPPORT)
+        value = (spread(value.astype(float), self.values) + value * (total - support)) / total
+        depth = spread(exposure, squares) / np.maximum(spread(good, squares), 1e-12)
+        factor = np.interp(np.log(np.maximum(depth, 1e-30)), self.log_exposures, self.correlations)
+        shared = factor * np.maximum(spread(variance.astype(float), squares), 0)
+        variance = (shared + variance * (total - support) ** 2) / total**2
+        # Beside a hole, the target is missed by the share of the kernel that has no data.
+        return value, variance, np.hypot(leakage, 1 - support).astype(np.float32)
+
+    def behind(self, box: Box, weights: Array, shape: tuple[int, int]) -> tuple[Box, Array]:
+        """Return the weights on the solved mosaic that give a weighted sum after the kernel."""
+        wide = box.grown(self.reach)
+        inside = wide.overlap(Box.of(shape))
+        return inside, signal.fftconvolve(weights, self.values[::-1, ::-1])[inside.within(wide)]
+
+    def calibrated(
+        self,
+        boxes: Sequence[Box],
+        read: Callable[[Box], tuple[Image, Image]],
+        true: Callable[[Sequence[tuple[Box, Array]]], Array],
+    ) -> Kernel:
+        """Return the kernel with its factors c, measured in some boxes of its own size.
+
+        ``read`` gives a box's variance and exposure before the kernel, and ``true`` the variances
+        of weighted sums.
+        """
+        squares, patches, stated, depths = self.values**2, [], [], []
+        for box in boxes:
+            variance, exposure = read(box)
+            if (good := np.isfinite(variance))[self.reach, self.reach]:
+                patches.append((box, self.values[::-1, ::-1]))
+                stated.append(np.sum((squares[::-1, ::-1] * variance)[good]))
+                depths.append(np.average(exposure[good], weights=squares[::-1, ::-1][good]))
+        if not patches or not min(stated) > 0:
+            return self
+        ratios, logs = true(patches) / stated, np.log(depths)
+        # Places whose exposures are within a quarter of each other count as one depth.
+        level = np.unique(np.rint(4 * (logs - logs.max())), return_inverse=True)[1]
+        logs, ratios = (np.bincount(level, one) / np.bincount(level) for one in (logs, ratios))
+        return replace(self, log_exposures=logs, correlations=ratios)
+
+    def sample_boxes(self, frames: FrameSet, tiling: Tiling) -> list[Box]:
+        """Return boxes of the kernel's size on the mosaic, a few at each of its depths."""
+        rng, whole = np.random.default_rng(0), Box.of(tiling.shape)
+        area = tiling.area(whole)
+        places = []
+        for n in np.resize(frames.over(area), _CANDIDATES):
+            y0, y1, x0, x1 = Box(*frames.bounds[n]).overlap(area)
+            places.append(rng.uniform((x0, y0), (max(x0, x1), max(y0, y1))))
+        pixels, depths = tiling.grid.locate(places).round(), np.zeros(len(places), int)
+        for n in frames.over(area):
+            own = frames.maps[n].locate(places, 0.5)
+            depths += ((own > 0) & (own < frames.frames[n].data.shape[::-1])).all(axis=1)
+        # Near the grid's edge a box is moved inward, since its depth is measured anyway.
+        limits = np.subtract(tiling.shape[::-1], self.reach + 1)
+        if (limits < self.reach).any():
+            return []
+        levels = np.unique(depths[depths > 0])
+        levels = levels[np.unique(np.geomspace(1, max(len(levels), 1), _DEPTHS).astype(int) - 1)]
+        chosen = np.concatenate([pixels[depths == level][:_PLACES] for level in levels])
+        middles = np.clip(chosen, self.reach, limits)
+        return [Box(0, 1, 0, 1).shifted(x, y).grown(self.reach) for x, y in middles]
+
+
+def gaussian_variance(psf: Array) -> float:
+    """Return the variance of the Gaussian that has a PSF's peak, in its pixels squared."""
+    return float(psf.sum() / (2 * np.pi * psf.max()))
+
+
+def _with_wings(psf: Array, reach: int) -> Array:
+    """Return a PSF on a larger square, with the light that lies beyond it and a sum of 1.
+
+    Diffraction leaves a few percent there, in proportion to the wavelength. Without it, two filters
+    would be matched in shape and yet differ by that much in every aperture.
+    """
+    own = min(psf.shape) // 2
+    image = np.pad(psf / psf.sum(), [(reach - side // 2,) * 2 for side in psf.shape])
+    y, x = np.abs(np.indices(image.shape) - reach) / max(own, 1)
+    radius, is_beyond = np.maximum(np.hypot(x, y), _WING_RADII[0] / 2), np.maximum(x, y) > 1
+    rim = is_beyond & (np.maximum(x, y) <= _SKY_RIM)
+    if not rim.any():
+        return image
+    # Each window is several rings wide, and soft, so that it reads their mean.
+    windows = np.array([np.maximum(1 - 4 * np.abs(radius - at), 0) for at in _WING_RADII])
+    laws = radius ** -_SLOPES[:, None, None]
+    skies = np.median(laws[:, rim], axis=1)
+    expected = np.tensordot(laws - skies[:, None, None], windows, ((1, 2), (1, 2)))
+    found = np.tensordot(windows, image, 2)
+    if not (found > 0).all():
+        return image
+    best = np.abs(np.log(expected[:, 0] / expected[:, 1] * found[1] / found[0])).argmin()
+    slope, height = _SLOPES[best], found[1] / expected[best, 1]
+    # Beyond the radius R, r^-n holds 2 pi R^(2 - n) / (n - 2); the square is as large as that circle.
+    outer = 2 * np.pi * own**2 * (2 / np.sqrt(np.pi)) ** (2 - slope) / (slope - 2)
+    wings = np.where(is_beyond, laws[best] * outer / laws[best][is_beyond].sum(), skies[best])
+    image += wings * min(height, _MOST_IN_WINGS / wings.sum())
+    return np.asarray(image / image.sum())
