@@ -104,6 +104,14 @@ def add_geometry(parser: argparse.ArgumentParser, *, exact: bool, mosaic: bool) 
     )
     if mosaic:
         add("--like", type=Path, metavar="FILE", help="put the mosaic on this image's grid")
+        add(
+            "--target-psf",
+            type=values.target_psf,
+            default="auto",
+            metavar="PSF",
+            help="the mosaic's PSF: auto (default), widest, a FWHM such as 2.5 (pixels) or "
+            "0.2arcsec, or an earlier mosaic's file",
+        )
     add(
         "--offsets",
         default="auto",

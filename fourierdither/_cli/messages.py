@@ -12,7 +12,7 @@ from pathlib import Path
 REFUSALS = (ValueError, OSError, MemoryError)
 
 _KEYWORDS = (
-    "align_to allow_mixed "
+    "align_to allow_mixed target_psf "
     "background conserve_flux dtype gain good_flags hdu max_rotation method offsets on_rotation "
     "overwrite position read_noise reference saturation scaling size subsample threshold unit "
     "weights workers"

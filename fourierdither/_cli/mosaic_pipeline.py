@@ -122,7 +122,7 @@ class MosaicMaker:
         frames = flags.load_frames(
             args, lazy=lazy, hdu=part.hdu, color=part.color, progress=self.progress
         )
-        keywords = flags.combiner_keywords(args, frames)
+        keywords = flags.combiner_keywords(args, frames) | {"target_psf": args.target_psf}
         if part.color:
             keywords |= for_color(keywords, frames)
         if first is None:

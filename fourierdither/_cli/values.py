@@ -105,3 +105,21 @@ def per_frame(default: str) -> Callable[[str], str | list[float] | None]:
             ) from None
 
     return read
+
+
+def target_psf(text: str) -> object:
+    """Read a word, a FWHM in pixels or as an angle, or the path of a file."""
+    if text in ("auto", "widest"):
+        return text
+    if (path := Path(text).expanduser()).is_file():
+        return path.absolute()
+    import astropy.units as u
+
+    with suppress(TypeError, ValueError):
+        width = u.Quantity(text.replace('"', "arcsec").removesuffix("px"))
+        if width.isscalar and 0 < width.value < math.inf:
+            if width.unit in (u.one, u.pix):
+                return float(width.value)
+            if width.unit.is_equivalent(u.deg):
+                return width
+    raise ArgumentTypeError(f"{text!r} is not auto, widest, a FWHM, or an existing file")

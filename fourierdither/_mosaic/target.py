@@ -16,7 +16,7 @@ Target = Literal["auto", "widest"] | float
 
 # The damping keeps a PSF from being made much sharper: at this share of the frames' FWHM, the
 # result is already a tenth wider than was asked.
-_SHARPEST = 0.7
+SHARPEST = 0.7
 
 
 def aim(scene: SceneModel, frames: FrameSet, target: Target) -> SceneModel:
@@ -35,7 +35,7 @@ def aim(scene: SceneModel, frames: FrameSet, target: Target) -> SceneModel:
     own, variance = profile.fwhm(scene.target), (scene.target[0] + scene.target[2]) / 2
     most = variance + (frames.pixel * (np.sqrt(WIDEST / np.pi) - SIDE / 2) / BLUR_REACH) ** 2
     least = -0.9 * min(profile.variances)
-    low = max(_SHARPEST * own, profile.fwhm((least, 0, least)))
+    low = max(SHARPEST * own, profile.fwhm((least, 0, least)))
     high = profile.fwhm((most, 0, most))
     if not low <= target <= high:
         raise ValueError(

@@ -168,6 +168,12 @@ def angles(vectors: Array) -> Array:
     return np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
 
 
+def compass(direction: Array) -> Array:
+    """Return rows of unit vectors: east, north, and the direction itself."""
+    longitude, latitude = angles(direction)
+    return unit_vectors(longitude + np.array([90, 0, 0]), [0, latitude + 90, latitude])
+
+
 def pixels_at(wcs: WCS, vectors: Array) -> Array:
     """Return where (M, 3) directions on its own axes fall on a WCS; NaN where they have no place.
 

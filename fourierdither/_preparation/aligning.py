@@ -21,7 +21,7 @@ from .._core.errors import Rank, RegistrationError
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._nddata.astrometry import is_celestial
-from .._nddata.axes import Axes, angles, unit_vectors
+from .._nddata.axes import Axes, angles, compass
 from .._nddata.headers import escape
 from .._nddata.plane import Plane
 from .._nddata.sky_stars import SkyStars
@@ -252,7 +252,7 @@ class Aligner:
             )
         axes = Axes(plane.standard)
         wanted = anchor.axes.converted(anchor.target, axes, anchor.name)
-        turn = _compass(plane.directions(found)).T @ _compass(wanted)
+        turn = compass(plane.directions(found)).T @ compass(wanted)
         position = SkyCoord(*angles(wanted), unit="deg", frame=axes.frame).icrs
         shift, target = plane.project(wanted) - found, (position.ra.deg, position.dec.deg)
         self.alignment = Alignment(anchor.name, 1, (shift[0], shift[1]), np.nan, target)
@@ -268,16 +268,10 @@ def find_target(image: NDData, placement: Placement, stars: Stars, box: Box | No
     return places[0] if len(places) else None
 
 
-def _compass(direction: Array) -> Array:
-    """Return rows of unit vectors: east, north, and the direction itself."""
-    longitude, latitude = angles(direction)
-    return unit_vectors(longitude + np.array([90, 0, 0]), [0, latitude + 90, latitude])
-
-
 def _plane_round(stars: SkyStars, origin: Array) -> Plane:
     """Return a plane, in arcseconds with north up, that touches the sky among some stars."""
     middle = np.median(stars.vectors, axis=0) if len(stars.vectors) else np.array([1.0, 0, 0])
-    return Plane(stars.axes.wcs, origin, _compass(middle) * [[-1], [1], [1]], _ARCSECOND)
+    return Plane(stars.axes.wcs, origin, compass(middle) * [[-1], [1], [1]], _ARCSECOND)
 
 
 def _projected(stars: SkyStars, plane: Plane, *, is_located: bool) -> ReferenceStars:

@@ -95,6 +95,7 @@ def _check_flags(args: argparse.Namespace) -> None:
         }
     else:
         given = {"--like": args.like, "a fractional --subsample": isinstance(args.subsample, float)}
+        given["--target-psf"] = not isinstance(args.target_psf, str) or args.target_psf != "auto"
     for flag in (flag for flag, present in given.items() if present):
         raise ValueError(f"{flag} {'does not go with' if args.mosaic else 'needs'} --mosaic.")
 
