@@ -163,6 +163,8 @@ def for_color(keywords: dict[str, Any], frames: Sequence[CCDData]) -> dict[str, 
             if len(keywords[name]) != count:
                 raise ValueError(f"--{name} has {len(keywords[name])} numbers for {count} frames.")
             changed[name] = [keywords[name][n] for n in exposures]
+    if isinstance(keywords.get("target_psf"), float):
+        changed["target_psf"] = keywords["target_psf"] / step
     if keywords["position"] is not None:
         changed["position"] = tuple(np.subtract(keywords["position"], first) / step)
     if keywords["size"] is not None:

@@ -3,8 +3,10 @@
 import math
 from argparse import ArgumentTypeError
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from operator import or_
+from pathlib import Path
 
 
 def number(text: str) -> float:

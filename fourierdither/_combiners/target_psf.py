@@ -128,5 +128,6 @@ def read_target(value: object, reference: NDData) -> Target | TargetImage:
     if isinstance(width, bool) or not isinstance(width, Real) or not 0 < float(width) < np.inf:
         raise ValueError(
             'target_psf must be "auto", "widest", a FWHM, or an image that has a PSF, or its file; '
-            f"got {value!r}.")
+            f"got {value!r}."
+        )
     return float(width)

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from .._core.frame import Planes
 from .._core.geometry import Box, from_nodes
 from .._core.parallel import Runner
-from .solver import InputWeights, Solver, TileSolver
+from .matching import Kernel
+from .solver import InputWeights, Solver, TileImages, TileSolver
 
 # A box of output pixels, and an aperture's weights there.
 Patch = tuple[Box, NDArray[np.float64]]
@@ -64,7 +65,7 @@ def finished_box(solver: Solver, factors: NDArray[Any], dtype: Any, box: Box) ->
     frames = solver.frames
     if not frames.over(solver.tiling.area(box)):
         return _empty(box, dtype, frames.has_variance)
-    found = TileSolver(solver, box).images()
+    found = _solved(solver, box)
     factor = from_nodes(box, factors, solver.tiling.shape)
     image, variance = np.multiply(found.value, factor * frames.unit, dtype=dtype), None
     image += factor * frames.level
@@ -72,6 +73,32 @@ def finished_box(solver: Solver, factors: NDArray[Any], dtype: Any, box: Box) ->
         variance = np.multiply(found.variance, (factor * frames.unit) ** 2, dtype=dtype)
     leakage = found.leakage * np.float32(solver.model.star_factor)
     return MosaicImages(image, variance, ~np.isfinite(image), found.exposure, leakage)
+
+
+def _solved(solver: Solver, box: Box) -> TileImages:
+    """Return a box's images, after any kernel, for which a rim round it is solved as well."""
+    if (kernel := solver.kernel) is None:
+        return TileSolver(solver, box).images()
+    stamp = solver.tiling.stamp
+    wide = box.grown(-(-kernel.reach // stamp) * stamp).overlap(Box.of(solver.tiling.shape))
+    found = TileSolver(solver, wide).images()
+    images = (*kernel.applied(*found), found.exposure)
+    return TileImages(*(image[box.within(wide)] for image in images))
+
+
+def calibrated_kernel(solver: Solver, kernel: Kernel, runner: Runner) -> Kernel:
+    """Return a kernel that knows what it does to the variance of a mosaic that has none yet."""
+    if not solver.frames.has_variance:
+        return kernel
+    factors = np.full((1, 1), 1 / solver.frames.unit)
+
+    def read(box: Box) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
+        found = read_box(solver, factors, box)
+        assert found.variance is not None
+        return found.variance, found.exposure
+
+    true = partial(aperture_variances, solver, factors=factors, runner=runner)
+    return kernel.calibrated(kernel.sample_boxes(solver.frames, solver.tiling), read, true)
 
 
 def read_box(solver: Solver, factors: NDArray[Any], box: Box) -> MosaicImages:
@@ -103,6 +130,8 @@ def aperture_variances(
     by_tile: dict[Box, dict[int, Patch]] = {}
     for n, (box, weights) in enumerate(apertures):
         weights = weights * from_nodes(box, factors, solver.tiling.shape)
+        if solver.kernel is not None and not box.empty:
+            box, weights = solver.kernel.behind(box, weights, solver.tiling.shape)
         for tile in solver.tiling.tiles(box):
             shared = tile.overlap(box)
             if weights[shared.within(box)].any():

@@ -17,6 +17,7 @@ from .._scene.equations import FREEDOM
 from .._scene.windows import WIDEST, nearest_steps
 from .cell_solver import CellSolver
 from .dealing import dealing_order
+from .matching import Kernel
 from .stamps import BLUR_REACH, MOST_SAMPLES, SIDE
 from .tile import Image, Indices, Record, Tile
 from .tiling import REACH, Tiling
@@ -64,6 +65,8 @@ class Solver:
     Each frame's sky is that uncertain in every window, which keeps it from printing a grid. But
     what frames differ by on a bright star is then taken for sky, and speckles its wings.
     """
+    kernel: Kernel | None = None
+    """What the solved tiles are convolved with, if anything; `assembly` does that."""
 
     @cached_property
     def windows(self) -> Indices:
