@@ -181,7 +181,7 @@ def _with_wings(psf: Array, reach: int) -> Array:
         return image
     best = np.abs(np.log(expected[:, 0] / expected[:, 1] * found[1] / found[0])).argmin()
     slope, height = _SLOPES[best], found[1] / expected[best, 1]
-    # Beyond the radius R, r^-n holds 2 pi R^(2 - n) / (n - 2); the square is as large as that circle.
+    # Beyond the radius R, r^-n holds 2 pi R^(2 - n) / (n - 2); that circle has the square's area.
     outer = 2 * np.pi * own**2 * (2 / np.sqrt(np.pi)) ** (2 - slope) / (slope - 2)
     wings = np.where(is_beyond, laws[best] * outer / laws[best][is_beyond].sum(), skies[best])
     image += wings * min(height, _MOST_IN_WINGS / wings.sum())

@@ -1,10 +1,15 @@
-"""Gaussian stars seen through any WCS, and their places and fluxes in a result."""
+"""Stars seen through any WCS, and their places and fluxes in a result."""
 
 import numpy as np
+from astropy.table import Table
+from astropy.time import Time
 from astropy.wcs import WCS
+from photutils.aperture import CircularAperture
+from scipy import ndimage
 from scipy.special import erf
 
-from ..skies import observe
+from ..mosaic.helpers import PATTERNS, star_profile
+from ..skies import Stars, observe, tangent_wcs
 
 STEPS = np.array([(0, 0), (4.52, 1.03), (2.47, 5.54), (-1.96, 3.48)])
 TRUSTED = {"offsets": "wcs", "background": None, "scaling": None, "workers": 1}
@@ -51,3 +56,61 @@ def misses(image, pixels, sigma=2.0):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
+
+
+SCALE = 0.05  # arcseconds, as `tangent_wcs` has
+YEAR = 2026.0
+
+
+class Field:
+    """Stars at random, well apart, as diffraction-limited cameras see them."""
+
+    def __init__(self, size=112, count=25, seed=0, flux=(4, 5.3)):
+        rng, places = np.random.default_rng(seed), []
+        while len(places) < count:
+            place = rng.uniform(14, size - 14, 2)
+            if all(np.hypot(*(place - other)) > 11 for other in places):
+                places.append(place)
+        self.size, self.rng, self.flux = size, rng, 10 ** rng.uniform(*flux, count)
+        self.world = tangent_wcs(size).wcs_pix2world(places, 0)
+
+    def frames(self, roll=0.0, error=(0, 0, 0), cutoff=0.96, blur=0.0, **cards):
+        """Return a box of frames whose headers are wrong by (dx, dy, degrees), or None for no WCS."""
+        frames, spline = [], star_profile(cutoff, blur)
+        y, x = np.indices((self.size, self.size))
+        for step in PATTERNS["box"][0]:
+            image, wcs = np.zeros(x.shape), tangent_wcs(self.size, roll=roll, shift=step)
+            for (x0, y0), flux in zip(wcs.wcs_world2pix(self.world, 0), self.flux, strict=True):
+                near = np.hypot(x - x0, y - y0) < 24
+                at = (np.array([y[near] - y0, x[near] - x0]) + Stars.REACH) * Stars.FINE
+                image[near] += flux * ndimage.map_coordinates(spline, at, order=3, prefilter=False)
+            meta = {"EXPTIME": 100.0, "DATE-OBS": Time(YEAR, format="jyear").isot, **cards}
+            frames += observe([image], self.rng, meta=meta)
+            if error is not None:
+                shift = np.add(step, error[:2])
+                frames[-1].wcs = tangent_wcs(self.size, roll=roll + error[2], shift=shift)
+        return frames
+
+    def gaia(self):
+        """Return the stars as they stood ten years before, among false rows and distant ones."""
+        rng, count = np.random.default_rng(1), len(self.flux)
+        false = rng.uniform(-self.size, 2 * self.size, (60, 2))
+        world = np.concatenate([self.world, tangent_wcs(self.size).wcs_pix2world(false, 0)])
+        motions = rng.normal(3, 6, world.shape)
+        then = world - 10 * motions / 3.6e6 / [np.cos(np.radians(2)), 1]
+        magnitudes = np.append(25 - 2.5 * np.log10(self.flux), rng.uniform(11, 18, 60))
+        table = Table({"ra": then[:, 0], "dec": then[:, 1], "phot_g_mean_mag": magnitudes})
+        table["pmra"], table["pmdec"] = motions.T
+        table["ra_error"] = table["dec_error"] = 0.1
+        table["ref_epoch"] = YEAR - 10
+        return table[rng.permutation(count + 60)]
+
+    def error(self, image):
+        """Return the rms distance of the stars from where an image's WCS puts them, in input px."""
+        return rms(misses(image, image.wcs.all_world2pix(self.world, 0))) / image.meta["FDSUBX"]
+
+    def fluxes(self, image, radius):
+        """Return the sums in circles, above a sky of 100 in each input pixel."""
+        k = image.meta["FDSUBX"]
+        circles = CircularAperture(image.wcs.all_world2pix(self.world, 0), radius * k)
+        return circles.do_photometry(np.nan_to_num(image.data - 100 / k**2))[0]
