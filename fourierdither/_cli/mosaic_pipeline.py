@@ -106,6 +106,8 @@ class MosaicMaker:
                 assert member.combiner is not None
                 put_on_grid(member.combiner, first.grid_for(sibling, grid))
                 reject_outliers(member.combiner, self.args)
+        if len(siblings) > 1 and str(self.args.target_psf) == "widest":
+            _share_widest_psf(members)
         return members
 
     def _combiner(self, part: Part, first: tuple[Part, Sibling] | None) -> MosaicCombiner:
@@ -131,9 +133,30 @@ class MosaicMaker:
             is_other_filter = part.files != first[0].files
             if is_other_filter:  # the part that was chosen is in the first's pixels
                 keywords |= {"position": None, "size": None}
+                if isinstance(args.target_psf, float):
+                    keywords["target_psf"] = first[1].width_for(frames[0], args.target_psf)
             if args.align_to or (is_other_filter and args.offsets != "wcs"):
                 keywords["align_to"] = Anchors(args.align_to, sibling=first[1].stars(first[0].tag))
         return MosaicCombiner(frames, **keywords, wcs=wcs, shape=shape, progress=self.progress)
+
+
+def _share_widest_psf(members: dict[Part, _Member]) -> None:
+    """Give every mosaic the PSF of the one whose peak is lowest. They are on one grid."""
+    from .._combiners.mosaic import match_psf, own_psf
+    from .._combiners.target_psf import TargetImage
+    from .._core.errors import warn
+
+    found = {}
+    for part, member in members.items():
+        with member.working():
+            if member.combiner is not None and (psf := own_psf(member.combiner)) is not None:
+                found[part] = member.combiner, psf
+            elif member.combiner is not None:
+                warn("no star shows this image's PSF, so it is not matched to the others'.")
+    widest = min(found, key=lambda part: found[part][1].max(), default=None)
+    for part, (combiner, _) in found.items():
+        if widest is not None and part != widest:
+            match_psf(combiner, TargetImage(widest.tag, found[widest][1]))
 
 
 def reads_in_parts(args: argparse.Namespace) -> bool:

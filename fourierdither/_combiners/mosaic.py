@@ -21,7 +21,8 @@ from .._core.geometry import Box
 from .._core.parallel import Runner, serial_blas
 from .._io.output.writing import protect_inputs
 from .._io.reading import read_frames
-from .._mosaic.assembly import aperture_variances, read_box, whole_mosaic
+from .._mosaic.assembly import aperture_variances, calibrated_kernel, read_box, whole_mosaic
+from .._mosaic.matching import Kernel
 from .._mosaic.solver import Solver
 from .._mosaic.target import aim
 from .._mosaic.tiling import Tiling
@@ -48,7 +49,7 @@ from .measures import Measures
 from .mosaic_file import MosaicFile, WrittenMosaic
 from .siblings import Sibling
 from .source_table import ResultGrid
-from .target_psf import read_target
+from .target_psf import TargetImage, read_target
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -99,10 +100,10 @@ class MosaicCombiner(Combiner):
     saturation : "auto", None or float
         Pixels at or above this value, in the frames' unit, are masked. ``"auto"`` takes it from
         the header, or from a pile-up of pixels at a frame's highest value.
-    target_psf : "auto", "widest", float or `~astropy.units.Quantity`
+    target_psf : "auto", "widest", float, `~astropy.units.Quantity`, image or path
         The PSF that the mosaic has everywhere: the weighted mean of the frames' PSFs, that of the
         blurriest frame, or theirs made round and brought to a FWHM, in the reference's pixels or
-        as an angle.
+        as an angle. Or the ``psf`` of another image, such as an earlier mosaic.
     workers : int, optional
         The number of threads, which does not change the result. All available cores by default.
     progress : bool
@@ -141,7 +142,7 @@ class MosaicCombiner(Combiner):
         scaling: Literal["auto"] | ArrayLike | None = "auto",
         background: Literal["match"] | ArrayLike | None = "match",
         saturation: Literal["auto"] | u.Quantity | float | None = "auto",
-        target_psf: Literal["auto", "widest"] | float | u.Quantity = "auto",
+        target_psf: float | u.Quantity | NDData | Path | str = "auto",
         workers: int | None = None,
         progress: bool = False,
     ) -> None:
@@ -161,6 +162,9 @@ class MosaicCombiner(Combiner):
         self._set = FrameSet.of(self._prepared.frames_in_use, self._prepared.weights[self._used])
         skies = [frame.sky for frame in self._set.frames]
         self._sky_scatter = 0.0 if isinstance(background, str) else np.std(skies) / self._set.unit
+        self._target_image, target = (
+            (target, "auto") if isinstance(target, TargetImage) else (None, target)
+        )
         self._model = aim(self._prepared.scene, self._set, target)
         if grid is None:
             outline = footprints.outline(
@@ -181,11 +185,12 @@ class MosaicCombiner(Combiner):
         area = footprints.covered_area(self._set, self._tiling.area(Box.of(grid.shape)))
         self._cleaner = Rejection(self._set, area, self._runner)
         self._maps: tuple[NDArray[np.float32], NDArray[np.float32]] | None = None
+        self._kernel: Kernel | None = None
 
     @serial_blas()
     def reject_outliers(self, threshold: float = 5.0) -> None:
         super().reject_outliers(threshold)
-        self._maps = None
+        self._maps = self._kernel = None
 
     @serial_blas()
     def combine(
@@ -219,7 +224,7 @@ class MosaicCombiner(Combiner):
         check = self._closing_check(factors)
         check.see(Box.of(shape), mosaic.image, mosaic.mask)
         self._close(check)
-        return self._with_psf(self._wrapped(mosaic.planes, conserve_flux), self._model.target)
+        return self._with_psf(self._wrapped(mosaic.planes, conserve_flux), self._blur())
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the same file as the command ``mosaic``, whole or not at all.
@@ -383,6 +388,29 @@ class MosaicCombiner(Combiner):
         return self._maps
 
     def _solver(self) -> Solver:
+        solver = self._solver_without_kernel()
+        if self._target_image is not None and self._kernel is None:
+            grid, psf = self._grid, self._solved_psf(solver, self._model.target)
+            subsample = self._recipe(None).subsample[0] / raw_sampling(self._images[0].meta).step
+            kernel = self._target_image.kernel_from(psf, grid.wcs, grid.shape, subsample)
+            self._kernel = calibrated_kernel(solver, kernel, self._runner)
+        return replace(solver, kernel=self._kernel)
+
+    def _blur(self) -> NDArray[np.float64]:
+        """Return about the blur of the result, on the plane, with what any kernel has added."""
+        area = abs(np.linalg.det(self._tiling.grid.matrix))
+        added = 0.0 if self._kernel is None else max(self._kernel.widening, 0) * area
+        return np.add(self._model.target, (added, 0, added))
+
+    def _solved_psf(self, solver: Solver, blur: ArrayLike) -> NDArray[np.float64] | None:
+        """Return the PSF of what a solver makes, for which only a few stars are solved."""
+        sampler = self._psf_sampler(blur)
+        for box in sampler.boxes:
+            part = read_box(solver, np.ones((1, 1)), box)
+            sampler.see(box, part.image, part.mask)
+        return sampler.psf()
+
+    def _solver_without_kernel(self) -> Solver:
         frames = self._cleaner.cleaned()
         return Solver(frames, self._tiling, self._model, self._seconds, self._sky_scatter)
 
@@ -457,11 +485,7 @@ def write_mosaic(
     file = MosaicFile(combiner._solver(), combiner._factors(conserve_flux), kind, combiner._runner)
     stand_in, sources = combiner._wrapped(file.blank().planes, conserve_flux), combiner.sources
     protect_inputs(stand_in, path, overwrite)
-    sampler = combiner._psf_sampler(combiner._model.target)
-    for box in sampler.boxes:
-        part = read_box(file.solver, file.factors, box)
-        sampler.see(box, part.image.astype(kind), part.mask)
-    stand_in.psf = sampler.psf()
+    stand_in.psf = combiner._solved_psf(file.solver, combiner._blur())
     model = combiner._noise_model(conserve_flux)
     measures = Measures.of(model, sources, combiner._changing(sources), stand_in.psf)
     stand_in.meta.update({**measures.cards, **cards})
@@ -482,3 +506,14 @@ def read_mosaic(combiner: MosaicCombiner, path: Path) -> CCDData:
     """Return a written mosaic, and give the combiner its maps so that it need not solve again."""
     combiner._maps = fits.getdata(path, "EXPOSURE"), fits.getdata(path, "LEAKAGE")
     return read_frames([path])[0]
+
+
+@serial_blas()
+def own_psf(combiner: MosaicCombiner) -> NDArray[np.float64] | None:
+    """Return the PSF that a mosaic would have without a kernel; None if no star shows it."""
+    return combiner._solved_psf(combiner._solver_without_kernel(), combiner._model.target)
+
+
+def match_psf(combiner: MosaicCombiner, target: TargetImage) -> None:
+    """Give a mosaic the PSF of another filter, before it is solved."""
+    combiner._target_image = target

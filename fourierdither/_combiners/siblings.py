@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.nddata import NDData
 from numpy.typing import NDArray
 
+from .._nddata.areas import nominal_pixel_area
 from .._nddata.axes import Axes
+from .._nddata.exposures import raw_sampling
 from .._nddata.grid import Grid, covering_grid
 from .._nddata.sky_stars import SkyStars
 from .._preparation.aligning import find_target
@@ -52,6 +55,14 @@ class Sibling:
             is_sorted=True,
             target=None if target is None else plane.directions(target),
         )
+
+    def width_for(self, other: NDData, width: float) -> float:
+        """Return a width in its camera's pixels in the pixels of another frame."""
+        reference = self.prepared.images[self.prepared.reference]
+        own, theirs = nominal_pixel_area(reference), nominal_pixel_area(other)
+        if own is None or theirs is None:
+            return width / raw_sampling(other.meta).step
+        return width / raw_sampling(reference.meta).step * float(np.sqrt(own / theirs))
 
     def grid_with(self, others: Sequence[Sibling], subsample: float) -> Grid:
         """Return its default grid, widened to hold the others too."""

@@ -79,8 +79,7 @@ def _solved(solver: Solver, box: Box) -> TileImages:
     """Return a box's images, after any kernel, for which a rim round it is solved as well."""
     if (kernel := solver.kernel) is None:
         return TileSolver(solver, box).images()
-    stamp = solver.tiling.stamp
-    wide = box.grown(-(-kernel.reach // stamp) * stamp).overlap(Box.of(solver.tiling.shape))
+    wide = box.grown(kernel.reach).overlap(Box.of(solver.tiling.shape))
     found = TileSolver(solver, wide).images()
     images = (*kernel.applied(*found), found.exposure)
     return TileImages(*(image[box.within(wide)] for image in images))

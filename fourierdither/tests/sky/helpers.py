@@ -75,7 +75,7 @@ class Field:
         self.world = tangent_wcs(size).wcs_pix2world(places, 0)
 
     def frames(self, roll=0.0, error=(0, 0, 0), cutoff=0.96, blur=0.0, **cards):
-        """Return a box of frames whose headers are wrong by (dx, dy, degrees), or None for no WCS."""
+        """Return a box of frames whose headers are wrong by (dx, dy, degrees); None: no WCS."""
         frames, spline = [], star_profile(cutoff, blur)
         y, x = np.indices((self.size, self.size))
         for step in PATTERNS["box"][0]:
