@@ -35,9 +35,14 @@ _PSF_ERROR = 0.005
 _MOST_GAIN = 2.0
 # A PSF is measured against the sky on a rim that reaches this much further than it does.
 _SKY_RIM = 1.25
-# Its wings go on as r^-n, with n between diffraction's and that of a Moffat profile of beta 3. They
-# are read at the first two shares of its reach, and all that lies beyond is put within the third.
-_SLOPES, _WING_RADII, _EXTENT = np.linspace(3, 6, 13), (0.5, 0.75), 1.5
+# Its wings are read in a window that opens and closes between these shares of its reach: so wide
+# and soft that it reads the mean of the rings. On apertures with up to a third obscured, that gives
+# the total light to 2.5%, where the PSF alone lacks up to 8%.
+_WING_WINDOW = (0.35, 0.55, 1.0, 1.2), (0, 1, 1, 0)
+# The light beyond the PSF is all put within this many times its reach.
+_EXTENT = 1.5
+# Beyond a square of half-side 1, r^-3 holds this much.
+_BEYOND_SQUARE = 4 * np.sqrt(2)
 # Wings that hold more of the light than this are a nebula's or a neighbour's.
 _MOST_IN_WINGS = 0.15
 # Where less than this share of the kernel has data, the pixel itself stands in for the rest.
@@ -60,11 +65,15 @@ class Kernel:
     """The factor c at each of those."""
 
     @classmethod
-    def between(cls, psf: Array, target: Array) -> Kernel:
-        """Return the kernel from one centred PSF to another, on the same pixels."""
+    def between(cls, psf: Array, target: Array, *, same_wings: bool) -> Kernel:
+        """Return the kernel from one centred PSF to another, on the same pixels.
+
+        With ``same_wings``, as in one filter, the light beyond their reach is taken to be equal.
+        """
         reach = int(np.ceil(_EXTENT * (max(*psf.shape, *target.shape) // 2)))
         widening = gaussian_variance(target) - gaussian_variance(psf)
-        psf, target = _with_wings(psf, reach), _with_wings(target, reach)
+        extend = _padded if same_wings else _with_wings
+        psf, target = extend(psf, reach), extend(target, reach)
         own, wanted = (fft.rfft2(fft.ifftshift(image)) for image in (psf, target))
         squares = fft.fftfreq(len(psf))[:, None] ** 2 + fft.rfftfreq(len(psf)) ** 2
         prior = np.exp(-2 * np.pi**2 * max(widening, 0) * squares)
@@ -158,31 +167,25 @@ def gaussian_variance(psf: Array) -> float:
     return float(psf.sum() / (2 * np.pi * psf.max()))
 
 
+def _padded(psf: Array, reach: int) -> Array:
+    return np.pad(psf / psf.sum(), [(reach - side // 2,) * 2 for side in psf.shape])
+
+
 def _with_wings(psf: Array, reach: int) -> Array:
     """Return a PSF on a larger square, with the light that lies beyond it and a sum of 1.
 
-    Diffraction leaves a few percent there, in proportion to the wavelength. Without it, two filters
-    would be matched in shape and yet differ by that much in every aperture.
+    Diffraction's wings fall as r^-3, and leave a few percent there, in proportion to the
+    wavelength. Two filters would else be matched in shape, yet differ by that in every aperture.
     """
-    own = min(psf.shape) // 2
-    image = np.pad(psf / psf.sum(), [(reach - side // 2,) * 2 for side in psf.shape])
-    y, x = np.abs(np.indices(image.shape) - reach) / max(own, 1)
-    radius, is_beyond = np.maximum(np.hypot(x, y), _WING_RADII[0] / 2), np.maximum(x, y) > 1
-    rim = is_beyond & (np.maximum(x, y) <= _SKY_RIM)
-    if not rim.any():
+    own, image = max(min(psf.shape) // 2, 1), _padded(psf, reach)
+    y, x = np.abs(np.indices(image.shape) - reach) / own
+    radius, is_beyond = np.hypot(x, y), np.maximum(x, y) > 1
+    if not (rim := is_beyond & (np.maximum(x, y) <= _SKY_RIM)).any():
         return image
-    # Each window is several rings wide, and soft, so that it reads their mean.
-    windows = np.array([np.maximum(1 - 4 * np.abs(radius - at), 0) for at in _WING_RADII])
-    laws = radius ** -_SLOPES[:, None, None]
-    skies = np.median(laws[:, rim], axis=1)
-    expected = np.tensordot(laws - skies[:, None, None], windows, ((1, 2), (1, 2)))
-    found = np.tensordot(windows, image, 2)
-    if not (found > 0).all():
-        return image
-    best = np.abs(np.log(expected[:, 0] / expected[:, 1] * found[1] / found[0])).argmin()
-    slope, height = _SLOPES[best], found[1] / expected[best, 1]
-    # Beyond the radius R, r^-n holds 2 pi R^(2 - n) / (n - 2); that circle has the square's area.
-    outer = 2 * np.pi * own**2 * (2 / np.sqrt(np.pi)) ** (2 - slope) / (slope - 2)
-    wings = np.where(is_beyond, laws[best] * outer / laws[best][is_beyond].sum(), skies[best])
-    image += wings * min(height, _MOST_IN_WINGS / wings.sum())
+    law = np.maximum(radius, _WING_WINDOW[0][0]) ** -3
+    window, sky = np.interp(radius, *_WING_WINDOW) * ~is_beyond, np.median(law[rim])
+    # Within the PSF, what was taken for sky is given back.
+    wings = np.where(is_beyond, law * _BEYOND_SQUARE * own**2 / law[is_beyond].sum(), sky)
+    height = np.sum(window * image) / np.sum(window * (law - sky))
+    image += wings * np.clip(height, 0, _MOST_IN_WINGS / wings.sum())
     return np.asarray(image / image.sum())
