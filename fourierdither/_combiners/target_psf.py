@@ -16,10 +16,10 @@ from scipy import ndimage
 
 from .._core.errors import warn
 from .._core.geometry import Box
-from .._io.consistency import filter_cards
 from .._io.formats.grids import read_psf
-from .._mosaic.matching import Kernel, gaussian_variance
+from .._mosaic.matching import Kernel
 from .._mosaic.target import SHARPEST, Target
+from .._mosaic.wings import gaussian_variance
 from .._nddata.astrometry import Sky, is_celestial
 from .._nddata.axes import compass
 from .._nddata.frames import pixel_scale
@@ -43,8 +43,6 @@ class TargetImage:
     shape: tuple[int, ...] = (1, 1)
     subsample: float | None = None
     """None, without a WCS, if its pixels are the mosaic's."""
-    is_same_filter: bool = False
-    """Whether the headers say that it is of the mosaic's filter."""
 
     def kernel_from(
         self, psf: Array | None, wcs: WCS | None, shape: tuple[int, int], subsample: float
@@ -63,7 +61,7 @@ class TargetImage:
                 f"the PSF of {self.name} is {ratio:.2f} times as wide as that of these frames, "
                 f"which cannot be made so sharp. {way_out}"
             )
-        kernel = Kernel.between(psf, target, same_wings=self.is_same_filter)
+        kernel = Kernel.between(psf, target)
         if kernel.miss > _NOTICEABLE:
             warn(
                 f"the PSF of {self.name} has detail that these frames lack, so it is missed by "
@@ -92,7 +90,7 @@ def _resampled(psf: Array, steps: Array) -> Array:
     return psf / psf.sum()
 
 
-def _target_image(value: NDData | str | os.PathLike[str], reference: NDData) -> TargetImage:
+def _target_image(value: NDData | str | os.PathLike[str]) -> TargetImage:
     if isinstance(value, NDData):
         name, psf, wcs, shape = "the target image", value.psf, value.wcs, np.shape(value.data)
         meta = value.meta
@@ -108,9 +106,7 @@ def _target_image(value: NDData | str | os.PathLike[str], reference: NDData) -> 
     is_image = psf.ndim == 2 and all(side % 2 for side in psf.shape)
     if not (is_image and np.isfinite(psf).all() and psf.sum() > 0):
         raise ValueError(f"the PSF of {name} must be a finite image with odd sides and some light.")
-    cards = filter_cards(meta)
-    is_same_filter = bool(cards) and cards == filter_cards(reference.meta)
-    return TargetImage(name, psf, wcs, shape, header_value(meta, "FDSUBX"), is_same_filter)
+    return TargetImage(name, psf, wcs, shape, header_value(meta, "FDSUBX"))
 
 
 def read_target(value: object, reference: NDData) -> Target | TargetImage:
@@ -119,7 +115,7 @@ def read_target(value: object, reference: NDData) -> Target | TargetImage:
         return "auto" if value == "auto" else "widest"
     is_file = isinstance(value, str) and Path(value).expanduser().is_file()
     if isinstance(value, NDData | os.PathLike) or is_file:
-        return _target_image(value, reference)  # type: ignore[arg-type]
+        return _target_image(value)  # type: ignore[arg-type]
     width = value
     if isinstance(value, u.Quantity) and value.isscalar and value.unit.is_equivalent(u.deg):
         if not is_celestial(reference.wcs):

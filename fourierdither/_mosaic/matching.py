@@ -25,6 +25,7 @@ from scipy import fft, signal
 from .._core.geometry import Box
 from .._scene.cutouts import FrameSet
 from .tiling import Tiling
+from .wings import gaussian_variance, with_wings
 
 Array = NDArray[np.float64]
 Image = NDArray[np.floating]
@@ -33,18 +34,8 @@ Image = NDArray[np.floating]
 _PSF_ERROR = 0.005
 # No frequency is amplified more than this, since its noise is too.
 _MOST_GAIN = 2.0
-# A PSF is measured against the sky on a rim that reaches this much further than it does.
-_SKY_RIM = 1.25
-# Its wings are read in a window that opens and closes between these shares of its reach: so wide
-# and soft that it reads the mean of the rings. On apertures with up to a third obscured, that gives
-# the total light to 2.5%, where the PSF alone lacks up to 8%.
-_WING_WINDOW = (0.35, 0.55, 1.0, 1.2), (0, 1, 1, 0)
 # The light beyond the PSF is all put within this many times its reach.
 _EXTENT = 1.5
-# Beyond a square of half-side 1, r^-3 holds this much.
-_BEYOND_SQUARE = 4 * np.sqrt(2)
-# Wings that hold more of the light than this are a nebula's or a neighbour's.
-_MOST_IN_WINGS = 0.15
 # Where less than this share of the kernel has data, the pixel itself stands in for the rest.
 _LEAST_SUPPORT = 0.3
 # c is measured at this many places for each of at most so many depths, out of so many candidates.
@@ -65,15 +56,11 @@ class Kernel:
     """The factor c at each of those."""
 
     @classmethod
-    def between(cls, psf: Array, target: Array, *, same_wings: bool) -> Kernel:
-        """Return the kernel from one centred PSF to another, on the same pixels.
-
-        With ``same_wings``, as in one filter, the light beyond their reach is taken to be equal.
-        """
+    def between(cls, psf: Array, target: Array) -> Kernel:
+        """Return the kernel from one centred PSF to another, on the same pixels."""
         reach = int(np.ceil(_EXTENT * (max(*psf.shape, *target.shape) // 2)))
         widening = gaussian_variance(target) - gaussian_variance(psf)
-        extend = _padded if same_wings else _with_wings
-        psf, target = extend(psf, reach), extend(target, reach)
+        psf, target = with_wings([psf / psf.sum(), target / target.sum()], reach)
         own, wanted = (fft.rfft2(fft.ifftshift(image)) for image in (psf, target))
         squares = fft.fftfreq(len(psf))[:, None] ** 2 + fft.rfftfreq(len(psf)) ** 2
         prior = np.exp(-2 * np.pi**2 * max(widening, 0) * squares)
@@ -160,32 +147,3 @@ class Kernel:
         chosen = np.concatenate([pixels[depths == level][:_PLACES] for level in levels])
         middles = np.clip(chosen, self.reach, limits)
         return [Box(0, 1, 0, 1).shifted(x, y).grown(self.reach) for x, y in middles]
-
-
-def gaussian_variance(psf: Array) -> float:
-    """Return the variance of the Gaussian that has a PSF's peak, in its pixels squared."""
-    return float(psf.sum() / (2 * np.pi * psf.max()))
-
-
-def _padded(psf: Array, reach: int) -> Array:
-    return np.pad(psf / psf.sum(), [(reach - side // 2,) * 2 for side in psf.shape])
-
-
-def _with_wings(psf: Array, reach: int) -> Array:
-    """Return a PSF on a larger square, with the light that lies beyond it and a sum of 1.
-
-    Diffraction's wings fall as r^-3, and leave a few percent there, in proportion to the
-    wavelength. Two filters would else be matched in shape, yet differ by that in every aperture.
-    """
-    own, image = max(min(psf.shape) // 2, 1), _padded(psf, reach)
-    y, x = np.abs(np.indices(image.shape) - reach) / own
-    radius, is_beyond = np.hypot(x, y), np.maximum(x, y) > 1
-    if not (rim := is_beyond & (np.maximum(x, y) <= _SKY_RIM)).any():
-        return image
-    law = np.maximum(radius, _WING_WINDOW[0][0]) ** -3
-    window, sky = np.interp(radius, *_WING_WINDOW) * ~is_beyond, np.median(law[rim])
-    # Within the PSF, what was taken for sky is given back.
-    wings = np.where(is_beyond, law * _BEYOND_SQUARE * own**2 / law[is_beyond].sum(), sky)
-    height = np.sum(window * image) / np.sum(window * (law - sky))
-    image += wings * np.clip(height, 0, _MOST_IN_WINGS / wings.sum())
-    return np.asarray(image / image.sum())
