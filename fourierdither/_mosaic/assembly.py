@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._core.frame import Planes
 from .._core.geometry import Box, from_nodes
 from .._core.parallel import Runner
-from .matching import Kernel
+from .matching import Kernel, pixels_at_each_depth
 from .solver import InputWeights, Solver, TileImages, TileSolver
 
 # A box of output pixels, and an aperture's weights there.
@@ -97,7 +97,8 @@ def calibrated_kernel(solver: Solver, kernel: Kernel, runner: Runner) -> Kernel:
         return found.variance, found.exposure
 
     true = partial(aperture_variances, solver, factors=factors, runner=runner)
-    return kernel.calibrated(kernel.sample_boxes(solver.frames, solver.tiling), read, true)
+    pixels = pixels_at_each_depth(solver.frames, solver.tiling)
+    return kernel.calibrated(pixels, solver.tiling.shape, read, true)
 
 
 def read_box(solver: Solver, factors: NDArray[Any], box: Box) -> MosaicImages:

@@ -102,22 +102,25 @@ class Kernel:
 
     def calibrated(
         self,
-        boxes: Sequence[Box],
+        pixels: Array,
+        shape: tuple[int, int],
         read: Callable[[Box], tuple[Image, Image]],
         true: Callable[[Sequence[tuple[Box, Array]]], Array],
     ) -> Kernel:
-        """Return the kernel with its factors c, measured in some boxes of its own size.
+        """Return the kernel with its factors c, measured at some (x, y) of a mosaic.
 
         ``read`` gives a box's variance and exposure before the kernel, and ``true`` the variances
         of weighted sums.
         """
-        squares, patches, stated, depths = self.values**2, [], [], []
-        for box in boxes:
+        patches, stated, depths = [], [], []
+        for x, y in pixels:
+            pixel = Box(0, 1, 0, 1).shifted(x, y)
+            box, weights = self.behind(pixel, np.ones((1, 1)), shape)
             variance, exposure = read(box)
-            if (good := np.isfinite(variance))[self.reach, self.reach]:
-                patches.append((box, self.values[::-1, ::-1]))
-                stated.append(np.sum((squares[::-1, ::-1] * variance)[good]))
-                depths.append(np.average(exposure[good], weights=squares[::-1, ::-1][good]))
+            if (good := np.isfinite(variance))[pixel.within(box)].all():
+                patches.append((box, weights))
+                stated.append(np.sum((weights**2 * variance)[good]))
+                depths.append(np.average(exposure[good], weights=weights[good] ** 2))
         if not patches or not min(stated) > 0:
             return self
         ratios, logs = true(patches) / stated, np.log(depths)
@@ -126,24 +129,21 @@ class Kernel:
         logs, ratios = (np.bincount(level, one) / np.bincount(level) for one in (logs, ratios))
         return replace(self, log_exposures=logs, correlations=ratios)
 
-    def sample_boxes(self, frames: FrameSet, tiling: Tiling) -> list[Box]:
-        """Return boxes of the kernel's size on the mosaic, a few at each of its depths."""
-        rng, whole = np.random.default_rng(0), Box.of(tiling.shape)
-        area = tiling.area(whole)
-        places = []
-        for n in np.resize(frames.over(area), _CANDIDATES):
-            y0, y1, x0, x1 = Box(*frames.bounds[n]).overlap(area)
-            places.append(rng.uniform((x0, y0), (max(x0, x1), max(y0, y1))))
-        pixels, depths = tiling.grid.locate(places).round(), np.zeros(len(places), int)
-        for n in frames.over(area):
-            own = frames.maps[n].locate(places, 0.5)
-            depths += ((own > 0) & (own < frames.frames[n].data.shape[::-1])).all(axis=1)
-        # Near the grid's edge a box is moved inward, since its depth is measured anyway.
-        limits = np.subtract(tiling.shape[::-1], self.reach + 1)
-        if (limits < self.reach).any():
-            return []
-        levels = np.unique(depths[depths > 0])
-        levels = levels[np.unique(np.geomspace(1, max(len(levels), 1), _DEPTHS).astype(int) - 1)]
-        chosen = np.concatenate([pixels[depths == level][:_PLACES] for level in levels])
-        middles = np.clip(chosen, self.reach, limits)
-        return [Box(0, 1, 0, 1).shifted(x, y).grown(self.reach) for x, y in middles]
+
+def pixels_at_each_depth(frames: FrameSet, tiling: Tiling) -> Array:
+    """Return a few (x, y) on a mosaic for each of some numbers of frames that cover it."""
+    rng, area = np.random.default_rng(0), tiling.area(Box.of(tiling.shape))
+    numbers = frames.over(area)
+    y0, y1, x0, x1 = np.array([Box(*frames.bounds[n]).overlap(area) for n in numbers]).T
+    owners = np.arange(_CANDIDATES) * len(numbers) // _CANDIDATES
+    low, high = np.column_stack([x0, y0])[owners], np.column_stack([x1, y1])[owners]
+    places = rng.permutation(low + (high - low) * rng.random(low.shape))
+    pixels, depths = tiling.grid.locate(places).round(), np.zeros(len(places), int)
+    for n in numbers:
+        own = frames.maps[n].locate(places, 0.5)
+        depths += ((own > 0) & (own < frames.frames[n].data.shape[::-1])).all(axis=1)
+    depths *= ((pixels >= 0) & (pixels < tiling.shape[::-1])).all(axis=1)
+    if not len(levels := np.unique(depths[depths > 0])):
+        return pixels[:0]
+    levels = levels[np.unique(np.geomspace(1, len(levels), _DEPTHS).round().astype(int) - 1)]
+    return np.concatenate([pixels[depths == level][:_PLACES] for level in levels])
