@@ -41,13 +41,13 @@ class Profile:
         return total
 
     def fwhm(self, blur: ArrayLike = (0.0, 0.0, 0.0)) -> float:
-        """Return the FWHM of the Gaussian that fits best, under a round blur of the same trace.
+        """Return the FWHM of the Gaussian that fits best, under a blur of (xx, xy, yy).
 
-        That is what observers measure on a star. Its variance s maximises the overlap with the PSF,
-        sum_k amplitude_k sqrt(s) / (s + variance_k).
+        That is what observers measure on a star. Each term is made round at the same area, and the
+        variance s then maximises the overlap, sum_k amplitude_k sqrt(s) / (s + variance_k).
         """
-        xx, _, yy = np.asarray(blur, float).tolist()
-        variances = [variance + (xx + yy) / 2 for variance in self.variances]
+        xx, xy, yy = np.asarray(blur, float).tolist()
+        variances = [((v + xx) * (v + yy) - xy**2) ** 0.5 for v in self.variances]
         terms = list(zip(self.amplitudes, variances, strict=True))
 
         def slope(s: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +14,14 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.pixel_map import PixelMap
 from .finder import Sources
-from .statistics import Array, Indices, group_medians
+from .statistics import Array, Indices, group_medians, renumbered
 
 # Detections are one source if they lie within this many pixels, or this many of their sigmas.
 _MATCH_PIXELS, _MATCH_SIGMAS = 2.0, 1.5
 # At r sigma from a star, a knot of its rings or spikes has under this share of its flux, over r^2.
 _GLARE = 1.0
+# So many sources are kept in each cell of a grid that has this many along a frame's side.
+_PER_CELL, _CELLS = 48, 8
 # No star is sharper than this sigma, in pixels: the pixel alone gives 0.29.
 _LEAST_SIGMA = 0.4
 
@@ -56,10 +59,29 @@ class Matches:
     views: list[View]
 
 
+class _Detections(NamedTuple):
+    """A row for each. Lengths are on the plane, but for ``pixels``."""
+
+    frame: Indices
+    pixels: Array
+    places: Array
+    flux: Array
+    sigma: Array
+    significance: Array
+    reach: Array
+    """Within this, another is of the same source."""
+
+
 def pixel_side(pixel_map: PixelMap) -> float:
     """Return the side of a frame's typical pixel, on the plane."""
     (a, b), (c, d) = pixel_map.matrix
     return float(np.sqrt(abs(a * d - b * c)))
+
+
+def is_crowded(places: Array, flux: Array, radius: float) -> NDArray[np.bool_]:
+    """Return which sources have one of a tenth of their light, or more, within a radius."""
+    _, nearest = KDTree(places).query(places, [2, 3, 4], 0, 2, radius)
+    return np.asarray(np.append(flux, 0)[nearest].max(axis=1) > flux / 10)
 
 
 def match_detections(
@@ -67,48 +89,77 @@ def match_detections(
 ) -> Matches:
     """Merge the detections within a box of each placed frame."""
     maps = {n: m for n in found if (m := frames[n].pixel_map) is not None}
-    own = {n: found[n][0][_inside(found[n][0].pixels, boxes[n])] for n in maps}
-    counts = [len(sources) for sources in own.values()]
-    if not sum(counts):
+    parts = [_on_plane(n, *found[n], maps[n], boxes[n]) for n in maps]
+    if not any(len(part.frame) for part in parts):
         return Matches(np.empty((0, 2)), np.empty(0), np.empty(0, bool), [])
-    every = Sources.joined(list(own.values()))
-    places = np.concatenate([maps[n](sources.pixels) for n, sources in own.items()])
-    sides = np.repeat([pixel_side(m) for m in maps.values()], counts)
-    noise = np.repeat([found[n][1] for n in maps], counts)
+    seen = _Detections._make(map(np.concatenate, zip(*parts, strict=True)))
+    source = _merge(seen.places, seen.reach, seen.significance)
+    # Of two detections of one source in a frame, the one with the higher peak comes first.
+    rows = np.unique(seen.frame * len(source) + source, return_index=True)[1]
+    extent = np.median([pixel_side(m) * np.sqrt(np.prod(boxes[n].shape)) for n, m in maps.items()])
+    best = _best_in_area(source[rows], seen.places[rows] / extent, seen.significance[rows])
+    rows = rows[np.isin(source[rows], best)]
+    seen, source = _Detections._make(column[rows] for column in seen), renumbered(source[rows])
 
-    width = np.maximum(np.where(every.width > 0, every.width, every.radius / 3), _LEAST_SIGMA)
-    flux = np.where(every.flux > 0, every.flux, every.strength)
-    significance = flux / (noise * np.sqrt(4 * np.pi) * width)
-    reach = sides * np.maximum(_MATCH_PIXELS, _MATCH_SIGMAS * width)
-    source, count = _merge(places, reach, significance)
-    fluxes = group_medians(source, flux, count)
-    order = np.argsort(-fluxes, kind="stable")
-    source = np.argsort(order)[source]
-    centres = np.stack([group_medians(source, column, count) for column in places.T], axis=1)
-
-    tree, views, ends = KDTree(centres), [], np.cumsum(counts)
-    for (n, pixel_map), first, last in zip(maps.items(), ends - counts, ends, strict=True):
-        bounds = pixel_map.bounds(boxes[n])
-        near = tree.query_ball_point(bounds.centre, max(bounds.shape) / 2, np.inf)
-        near = np.sort(np.array(near, np.intp))
-        pixels = pixel_map.locate(centres[near], 1e-3)
-        # Of two detections of one source, the one with the higher peak comes first.
-        seen, rows = np.unique(source[first:last], return_index=True)
-        covered = _inside(pixels, boxes[n])
-        near, pixels = near[covered], pixels[covered]
-        _, at, among = np.intersect1d(near, seen, assume_unique=True, return_indices=True)
-        rows = first + rows[among]
-        sigma, signal = np.full(len(near), np.nan), np.zeros(len(near))
-        pixels[at], sigma[at] = every.pixels[rows], width[rows] * sides[rows]
-        signal[at] = significance[rows]
-        views.append(View(n, near, pixels, sigma, signal, pixel_side(pixel_map)))
+    count = len(best)
+    source = np.argsort(np.argsort(-group_medians(source, seen.flux, count), kind="stable"))[source]
+    x, y, flux, sigma = (
+        group_medians(source, column, count) for column in (*seen.places.T, seen.flux, seen.sigma)
+    )
+    tree = KDTree(np.column_stack([x, y]))
+    views = [_view(n, maps[n], boxes[n], tree, seen, source) for n in maps]
     covering = np.concatenate([view.source for view in views])
     showing = covering[np.concatenate([view.signal_to_noise for view in views]) > 0]
     chances, sightings = (np.bincount(rows, minlength=count) for rows in (covering, showing))
     confirmed = sightings >= np.maximum(chances / 2, np.clip(chances, 1, 2))
-    widths = group_medians(source, width * sides, count)
-    confirmed &= ~_in_glare(tree, fluxes[order], widths)
-    return Matches(centres, fluxes[order], confirmed, views)
+    return Matches(tree.data, flux, confirmed & ~_in_glare(tree, flux, sigma), views)
+
+
+def _on_plane(
+    number: int, sources: Sources, noise: float, pixel_map: PixelMap, box: Box
+) -> _Detections:
+    sources, side = sources[_inside(sources.pixels, box)], pixel_side(pixel_map)
+    width = np.where(sources.width > 0, sources.width, sources.radius / 3).clip(_LEAST_SIGMA)
+    flux = np.where(sources.flux > 0, sources.flux, sources.strength)
+    return _Detections(
+        np.full(len(sources), number),
+        sources.pixels,
+        pixel_map(sources.pixels),
+        flux * side**2,
+        width * side,
+        flux / (noise * np.sqrt(4 * np.pi) * width),
+        side * np.maximum(_MATCH_PIXELS, _MATCH_SIGMAS * width),
+    )
+
+
+def _view(
+    number: int, pixel_map: PixelMap, box: Box, tree: KDTree, seen: _Detections, source: Indices
+) -> View:
+    """Return the catalogue's sources within a box of a frame. Detections are sorted by frame."""
+    bounds = pixel_map.bounds(box)
+    near = tree.query_ball_point(bounds.centre, max(bounds.shape) / 2, np.inf)
+    near = np.sort(np.array(near, np.intp))
+    pixels = pixel_map.locate(tree.data[near], 1e-3)
+    near, pixels = near[_inside(pixels, box)], pixels[_inside(pixels, box)]
+    first, last = np.searchsorted(seen.frame, [number, number + 1])
+    _, at, rows = np.intersect1d(near, source[first:last], assume_unique=True, return_indices=True)
+    sigma, signal = np.full(len(near), np.nan), np.zeros(len(near))
+    pixels[at], sigma[at] = seen.pixels[first + rows], seen.sigma[first + rows]
+    signal[at] = seen.significance[first + rows]
+    return View(number, near, pixels, sigma, signal, pixel_side(pixel_map))
+
+
+def _best_in_area(source: Indices, places: Array, significance: Array) -> Indices:
+    """Return the sources to measure, given each detection's place in units of a frame's side.
+
+    Hits pile up in a deep stack, and to measure them all in every frame would take a time that
+    grows as the square of the number of frames.
+    """
+    sightings, first = np.bincount(source), np.unique(source, return_index=True)[1]
+    cell = renumbered(np.floor(places[first] * _CELLS) @ [1, 1j])
+    order = np.lexsort((-np.bincount(source, significance), sightings == 1, cell))
+    rank = np.arange(len(order)) - np.searchsorted(cell[order], cell[order])
+    return np.sort(order[rank < _PER_CELL])
 
 
 def _in_glare(tree: KDTree, flux: Array, sigma: Array) -> NDArray[np.bool_]:
@@ -124,8 +175,8 @@ def _inside(pixels: Array, box: Box) -> NDArray[np.bool_]:
     return np.asarray(((pixels > low) & (pixels < high)).all(axis=1))
 
 
-def _merge(places: Array, reach: Array, significance: Array) -> tuple[Indices, int]:
-    """Return the number of the source that each detection belongs to, and how many there are."""
+def _merge(places: Array, reach: Array, significance: Array) -> Indices:
+    """Return the number of the source that each detection belongs to."""
     # The best detection in each small cell stands for the rest, so a deep stack has few pairs.
     order = np.argsort(-significance, kind="stable")
     cells = np.floor(places[order] / (reach.min() / 2))
@@ -139,7 +190,6 @@ def _merge(places: Array, reach: Array, significance: Array) -> tuple[Indices, i
     leader = np.where(close, neighbour, len(best)).min(axis=1)
     while (leader[leader] != leader).any():
         leader = leader[leader]
-    leaders, numbers = np.unique(leader, return_inverse=True)
     source = np.empty(len(places), np.intp)
-    source[order] = numbers[rank[cell]]
-    return source, len(leaders)
+    source[order] = renumbered(leader)[rank[cell]]
+    return source

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from .statistics import Array, Indices, group_medians
+from .statistics import Array, Indices, group_medians, rows_of_groups
 
 # The stars of one frame agree in size to about this share, beyond their noise.
 _CLUMP = 0.1
@@ -27,7 +27,7 @@ _MOST_SOURCES = 200
 def on_locus(source: Indices, frame: Indices, size: Array, variance: Array) -> NDArray[np.bool_]:
     """Return which rows of sizes are those of stars. Sources and frames are numbered from 0."""
     sources, frames = source.max() + 1, frame.max() + 1
-    by_frame = np.split(np.argsort(frame, kind="stable"), np.cumsum(np.bincount(frame))[:-1])
+    by_frame = rows_of_groups(frame)
     level, members = np.array([_narrowest_clump(size[k], variance[k]) for k in by_frame]).T
     # A frame with few sources may have no star, so it is first taken to be like the others.
     is_sure = members >= SURE_CLUMP

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,17 +13,18 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.profile import Profile
-from .catalogue import Matches, View, match_detections
+from .catalogue import Matches, View, is_crowded, match_detections
 from .finder import StarFinder
 from .locus import LOCUS_WIDTH
-from .photometry import FrameJob, Rows, measure_frame
+from .photometry import FrameJob, Rows, measure_frame, with_wings
 from .psf_fit import LEAST_COVERAGE, LEAST_MISFIT, PsfFit, fit_psf, pixel_blur
 from .stamp_fit import to_matrix
 from .stamps import Window
 from .statistics import Array, group_means, group_medians, robust_weights
 
 # A frame shows a source's place and shape if its flux there is this many times its error.
-_SEEN = 3.0
+# It is listed if most frames show it, or one at the second.
+_SEEN, _SURE = 3.0, 5.0
 # A star fits the PSF no worse than this in most frames: three times a typical star's rms.
 _WORST_CHI_SQUARE = 9.0
 
@@ -54,7 +55,7 @@ class Photometry:
     """The sum of that frame's own values times their pixels' area on the plane.
 
     Multiply by `Frame.scale` to compare frames. It does not depend on the seeing, but lacks any
-    far halo, which is the same share in all frames.
+    light beyond five FWHM or 8 pixels, which is the same share in all frames.
     """
     flux_variance: Array
     shift: Array
@@ -98,7 +99,7 @@ def measure_stars(
         )
     psf = fit_psf(frames, matches, runner)
     measured = runner.stream(measure_frame, _jobs(frames, matches, views, psf), "Measuring stars")
-    table = Rows._make(map(np.concatenate, zip(*measured, strict=True)))
+    table = with_wings(Rows._make(map(np.concatenate, zip(*measured, strict=True))))
     catalogue, photometry = _tabulate(frames, matches, table, has_stars=len(psf.stars) > 0)
     return Stars(
         catalogue, photometry, psf.profile if len(psf.stars) else None, psf.blurs, psf.misfit
@@ -118,15 +119,18 @@ def _jobs(
     usual = float(np.sort(widths)[3 * len(widths) // 4])
     is_psf_star = np.zeros(len(matches.places), bool)
     is_psf_star[psf.stars] = True
+    wide = Window.around(usual, usual, views[0].side).widened()
+    crowded = is_crowded(matches.places, matches.flux * matches.is_confirmed, wide.radius)
     return [
         FrameJob(
             frames[view.number],
             view,
             matches.places[view.source],
             is_psf_star[view.source],
+            crowded[view.source],
             psf.profile,
             blur,
-            psf.misfit,
+            psf.frame_misfits[view.number],
             Window.around(fwhm, usual, view.side),
         )
         for view, blur, fwhm in zip(views, blurs, widths, strict=True)
@@ -147,11 +151,15 @@ def _tabulate(
     def typical(values: Array) -> Array:
         return group_medians(source[is_seen], values[is_seen], count, np.inf)
 
-    sightings = np.maximum(np.bincount(source[is_seen], minlength=count), 1)
-    tolerance = LOCUS_WIDTH + 3 * np.sqrt(typical(table.widening_variance) / sightings)
-    tolerance[np.isinf(tolerance)] = 0
+    sightings = np.bincount(source[is_seen], minlength=count)
+    error = np.sqrt(typical(table.widening_variance) / np.maximum(sightings, 1))
+    tolerance = np.where(sightings, LOCUS_WIDTH + 3 * error, 0)
     widening = np.stack([typical(column) for column in table.widening.T], axis=1)
     is_star = matches.is_confirmed & has_stars & (np.abs(widening).max(axis=1) < tolerance)
+    # A blank frame has no say in whether a source is always there.
+    is_lit = np.isin(table.frame, table.frame[is_seen & matches.is_confirmed[source]])
+    is_steady = sightings > np.bincount(source[is_lit], minlength=count) / 2
+    is_star &= is_steady
     is_star &= typical(table.chi_square) < _WORST_CHI_SQUARE
     is_star &= group_medians(source, table.coverage, count) > LEAST_COVERAGE
 
@@ -159,16 +167,12 @@ def _tabulate(
     flux = group_medians(source, table.flux * scales[table.frame], count, -np.inf)
     # The PSF holds little of what the finder saw in a broad patch of light.
     is_star &= flux > matches.flux / 3
-    order = np.argsort(-flux, kind="stable")[: np.count_nonzero(np.isfinite(flux))]
-    row = np.empty(count, np.intp)
+    is_sure = table.flux > _SURE * np.sqrt(table.flux_variance)
+    kept = np.union1d(np.flatnonzero(is_steady), source[is_sure])
+    order, row = kept[np.argsort(-flux[kept], kind="stable")], np.full(count, -1)
     row[order] = np.arange(len(order))
     columns = matches.places + moves, is_star, matches.is_confirmed, flux
-    return Catalogue(*(column[order] for column in columns)), Photometry(
-        row[source],
-        table.frame,
-        table.flux,
-        table.flux_variance,
-        table.shift - moves[source],
-        table.shift_variance,
-        table.chi_square,
-    )
+    shift = table.shift - moves[source]
+    table = table._replace(source=row[source], shift=shift)
+    photometry = (getattr(table, field.name)[table.source >= 0] for field in fields(Photometry))
+    return Catalogue(*(column[order] for column in columns)), Photometry(*photometry)

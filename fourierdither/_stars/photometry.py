@@ -8,6 +8,9 @@ of a frame have, as in an aperture correction (Stetson 1990, PASP 102, 932), and
     flux = (1 + c) fitted + g (excess - c fitted)
 
 g is near 1 where the model's error is far above the aperture's noise, and near 0 for a faint star.
+
+The wings beyond the aperture grow with the seeing. A few bright stars of each frame are therefore
+summed in twice the radius too, and `with_wings` gives every flux their share.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from .._core.blur import Blur
 from .._core.frame import Frame
 from .._core.profile import Profile
 from .catalogue import View
+from .frame_effects import Sightings, frame_effects, shrink
 from .psf_fit import FLUX_FLOOR
 from .stamp_fit import (
     FIXED_SHAPE,
@@ -37,11 +41,19 @@ from .stamp_fit import (
     without_neighbours,
 )
 from .stamps import Stamps, Window, cut_stamps
-from .statistics import Array, Indices, robust_weights
+from .statistics import Array, Indices, renumbered, robust_weights
 
 # A frame's aperture correction is zero to within this, before its stars are heard.
 _CORRECTION_PRIOR = 0.1
-# Stamps are fitted in batches of about this many pixels before binning.
+# The wings are measured on this many stars, which agree to about this share of their flux.
+_WING_STARS, _WING_SCATTER = 16, 0.004
+# A neighbour with this share of such a star's flux is masked.
+_BRIGHT_NEIGHBOUR = 0.02
+# Wings that differ by this share are as good as equal, and none hold more than the second.
+_NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
+# A neighbour is taken out if it puts this share of the noise, and of a star's peak, in its stamp.
+_TRACE_OF_NOISE, _TRACE_OF_PEAK = 0.3, 1e-3
+# Stamps are cut in batches of about this many pixels before binning.
 _BATCH_PIXELS = 2**21
 
 
@@ -54,6 +66,8 @@ class FrameJob:
     places: Array
     """Those of the view's sources."""
     is_psf_star: NDArray[np.bool_]
+    is_crowded: NDArray[np.bool_]
+    """Within the wide aperture."""
     profile: Profile
     blur: Blur
     misfit: float
@@ -74,6 +88,9 @@ class Rows(NamedTuple):
     """(rows, 3): the (t, e1, e2) that it has beyond the PSF, over the core's variance."""
     widening_variance: Array
     coverage: Array
+    wings: Array
+    """The light in the wide aperture over that in the usual one, less 1; NaN if not measured."""
+    wings_variance: Array
 
 
 def measure_frame(job: FrameJob) -> Rows:
@@ -81,8 +98,7 @@ def measure_frame(job: FrameJob) -> Rows:
     frame, view, window = job.frame, job.view, job.window
     assert frame.pixel_map is not None
     batch = max(_BATCH_PIXELS // ((2 * window.reach + 1) * window.binning) ** 2, 1)
-    if len(view.source) > batch:
-        frame = frame.loaded()
+    frame = frame.loaded() if len(view.source) > _WING_STARS else frame
     parts = [np.s_[k : k + batch] for k in range(0, len(view.source), batch)]
     stamps = Stamps.joined(
         [cut_stamps(frame, view.pixels[k], job.places[k], window) for k in parts]
@@ -90,8 +106,7 @@ def measure_frame(job: FrameJob) -> Rows:
     start = starting_values(
         job.frame.pixel_map(view.pixels) - job.places, to_shape(job.blur.at(job.places))
     )
-    fit = fit_stamps(stamps, job.profile, start, FIXED_SHAPE)
-    fit = _deblended(job, stamps, start, fit)
+    fit = _deblended(job, stamps, start)
 
     size = job.profile.variances[0] + start[:, 4]
     chi_square, variances = fit.chi_square(job.misfit), fit.variances(FIXED_SHAPE)
@@ -111,30 +126,92 @@ def measure_frame(job: FrameJob) -> Rows:
         step[:, SHAPE] / size[:, None],
         fit.variances(FREE_SHAPE)[:, 4] / size**2,
         fit.coverage,
+        *_wings(job, frame, fit, flux),
     )
     kept = (fit.coverage > 1e-6) & (fit.expected > 1e-6) & np.isfinite(flux_variance)
     return Rows._make(column[kept] for column in rows)
 
 
-def _deblended(job: FrameJob, stamps: Stamps, start: Array, fit: StampFit) -> StampFit:
-    """Fit again, twice, the sources whose stamps hold the light of others."""
+def with_wings(table: Rows) -> Rows:
+    """Return the rows of all frames, with the light beyond the aperture added to their fluxes."""
+    rows = np.flatnonzero(np.isfinite(table.wings))
+    if not len(rows):
+        return table
+    source, frame = renumbered(table.source[rows]), renumbered(table.frame[rows])
+    values, scatter = table.wings[rows, None], np.full(len(rows), _WING_SCATTER)
+    level, variance = frame_effects(
+        Sightings(source, frame, values, table.wings_variance[rows], scatter)
+    )
+    (mean,), shrunk = shrink(level, variance, _NEGLIGIBLE_WINGS)
+    trust = 1 / (1 + 1 / np.sum(_CORRECTION_PRIOR**2 / 4 / variance))
+    factors = np.full(table.frame.max() + 1, 1 + np.clip(trust * mean, 0, _LARGEST_WINGS))
+    factors[np.unique(table.frame[rows])] *= (1 + shrunk[:, 0]) / (1 + mean)
+    factor = factors[table.frame]
+    return table._replace(flux=table.flux * factor, flux_variance=table.flux_variance * factor**2)
+
+
+def _fit(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
+    return fit_stamps(stamps, job.profile, start, FIXED_SHAPE, misfit=job.misfit, quickly=True)
+
+
+def _deblended(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
+    """Fit every source; again those with a brighter neighbour, and then those with a fainter."""
+    fit = _fit(job, stamps, start)
     pairs = KDTree(job.places).query_pairs(1.5 * job.window.radius, output_type="ndarray")
-    if not len(pairs):
-        return fit
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    rows, stamp = np.unique(own, return_inverse=True)
-    blended = stamps[rows]
-    for turn in range(2):
-        neighbours = fit.parameters[other]
-        neighbours[:, PLACE] += job.places[other] - job.places[own]
-        # At first a faint source holds some of its bright neighbour's light, and gives none back.
+    gap = np.maximum(np.hypot(*(job.places[other] - job.places[own]).T) - job.window.radius, 0)
+    blur, area = job.blur.terms[0], (job.view.side * job.window.binning) ** 2
+    reaching, peak = area * job.profile.at(gap, 0, blur), area * job.profile.at(0, 0, blur)
+    for is_first in (True, False) if len(pairs) else ():
         flux = fit.parameters[:, FLUX]
-        is_real = (flux[other] > (0 if turn else flux[own])) & (fit.coverage[other] > 0.01)
-        lighter = without_neighbours(blended, job.profile, stamp[is_real], neighbours[is_real])
-        again = fit_stamps(lighter, job.profile, start[rows], FIXED_SHAPE)
-        for name, column in vars(again).items():
+        trace = np.maximum(_TRACE_OF_PEAK * peak * flux[own], _TRACE_OF_NOISE)
+        matters = (flux[other] * reaching > trace) & (fit.coverage[other] > 0.01)
+        is_brighter = flux[other] > flux[own]
+        rows = np.unique(own[matters & (is_brighter == is_first)])
+        # At first a faint source holds some of its bright neighbour's light, and gives none back.
+        chosen = matters & np.isin(own, rows) & (is_brighter | (not is_first))
+        lighter = _without(job, stamps[rows], fit, rows, own[chosen], other[chosen])
+        for name, column in vars(_fit(job, lighter, start[rows])).items():
             getattr(fit, name)[rows] = column
     return fit
+
+
+def _without(
+    job: FrameJob, stamps: Stamps, fit: StampFit, rows: Indices, own: Indices, other: Indices
+) -> Stamps:
+    """Return the stamps of some sorted rows, where each of ``own`` lacks its ``other``."""
+    neighbours = fit.parameters[other]
+    neighbours[:, PLACE] += job.places[other] - job.places[own]
+    return without_neighbours(stamps, job.profile, np.searchsorted(rows, own), neighbours)
+
+
+def _wings(job: FrameJob, frame: Frame, fit: StampFit, flux: Array) -> tuple[Array, Array]:
+    """Return `Rows.wings` and its variance."""
+    wings, variance = np.full((2, len(flux)), np.nan)
+    rows = np.flatnonzero(job.is_psf_star & (flux**2 > 100 * fit.excess_variance) & (flux > 0))
+    rows = np.sort(rows[np.argsort(job.is_crowded[rows], kind="stable")[:_WING_STARS]])
+    if not len(rows):
+        return wings, variance
+    window = job.window.widened()
+    stamps = cut_stamps(frame, job.view.pixels[rows], job.places[rows], window)
+    apart = np.linalg.norm(job.places - job.places[rows, None], axis=-1)
+    is_real = (flux > 0) & (fit.coverage > 0.01)
+    stamp, other = np.nonzero((apart > 0) & (apart < window.radius + job.window.aperture) & is_real)
+    start = starting_values(fit.parameters[rows, PLACE], fit.parameters[rows, SHAPE])
+    stamps = _without(job, stamps, fit, rows, rows[stamp], other)
+    # What the model leaves of a neighbour's core depends on the seeing, so it is not looked at.
+    is_bright = flux[other] > _BRIGHT_NEIGHBOUR * flux[rows[stamp]]
+    is_bright &= apart[stamp, other] > job.window.radius
+    stamp, other = stamp[is_bright], other[is_bright]
+    offsets = stamps.offsets()[stamp] - (job.places[other] - job.places[rows[stamp]])[:, None, None]
+    k, y, x = np.nonzero(np.sum(offsets**2, axis=-1) < job.window.aperture**2)
+    stamps.values[stamp[k], y, x] = np.nan
+    wide = _fit(job, stamps, start)
+    wings[rows] = (wide.parameters[:, FLUX] + wide.excess) / flux[rows] - 1
+    variance[rows] = (wide.excess_variance + 1e-30) / flux[rows] ** 2
+    # Where the wide aperture is cut, or holds something large, it says nothing of the wings.
+    wings[np.abs(wings) > 2 * _LARGEST_WINGS] = np.nan
+    return wings, variance
 
 
 def _total_flux(fit: StampFit, variance: Array, job: FrameJob) -> tuple[Array, Array]:

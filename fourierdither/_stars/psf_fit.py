@@ -1,8 +1,9 @@
 """The profile that a set's stars share, and each frame's blur.
 
-The best sources of each frame are fitted one by one, each with its own flux, place and blur, so
-that neither a cloud nor a misplaced frame is taken for a blur. Those on the stellar locus then give
-the profile, by least squares with their own parameters eliminated. `blurs.py` does the rest.
+The best sources of each frame are fitted one by one, each at its own centroid and with its own
+flux, so that neither a cloud nor a misplaced frame is taken for a blur. Those on the stellar locus
+give the profile, by least squares. Each is then fitted once more for its own blur, and `blurs.py`
+turns those into the frames'.
 """
 
 from __future__ import annotations
@@ -11,16 +12,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from .._core.blur import Blur
 from .._core.frame import Frame
 from .._core.parallel import Runner
-from .._core.profile import FWHM_PER_SIGMA, Profile
-from .blurs import Shapes, fit_blurs
-from .catalogue import Matches, View, pixel_side
-from .finder import best_in_cells
+from .._core.profile import Profile
+from .blurs import Blurs, fit_blurs
+from .candidates import LEAST_SIGNAL, Candidates, choose_candidates, usual_sigma
+from .catalogue import Matches, pixel_side
+from .frame_effects import Sightings
 from .locus import SURE_CLUMP, on_locus
 from .stamp_fit import (
     FIXED_SHAPE,
@@ -38,14 +38,11 @@ from .stamp_fit import (
     to_matrix,
     to_shape,
 )
-from .stamps import Stamps, Window, cut_stamps
-from .statistics import Array, Indices, group_medians
+from .stamps import Stamps
+from .statistics import Array, Indices, group_medians, renumbered, rows_of_groups
 
-# A source shows its shape from this signal-to-noise ratio, and all stars together from the second.
-_LEAST_SIGNAL, _LEAST_TOTAL_SIGNAL = 8.0, 20.0
-# Sources are taken from the cells of this grid over a frame: so many from each, or fewer in a set
-# of so many frames that it would have over `_MOST_STAMPS`.
-_CELLS, _PER_CELL, _LEAST_PER_CELL, _MOST_STAMPS = 4, 6, 2, 3000
+# All stars together must reach this signal-to-noise ratio to show a PSF.
+_LEAST_TOTAL_SIGNAL = 20.0
 # The profile is fitted to this many stamps.
 _PROFILE_STAMPS = 100
 # The prior of the profile, near a Moffat's with beta = 3: the outer Gaussians' amplitudes over the
@@ -59,6 +56,8 @@ LEAST_COVERAGE = 0.7
 # stars, nor are many that miss by twice that. Real ones miss by 0.02 to 0.1, and the clouds of
 # Neptune by 0.6.
 LEAST_MISFIT, _NO_STAR = 0.01, 0.2
+# Pixel phases scatter the S of an undersampled star by this many misfits, times its variance.
+_SCATTER_PER_MISFIT = 2.0
 # Flat fields and the pixels' own response leave this share of any flux in doubt.
 FLUX_FLOOR = 0.003
 # A windowed centroid is good to about this many pixels, however bright the star.
@@ -77,6 +76,8 @@ class PsfFit:
     """As `Blurs.measured`."""
     misfit: float
     """How far the model is from a typical star, as a share of it."""
+    frame_misfits: Array
+    """That in each frame, which is larger where the stars are trailed or out of focus."""
     stars: Indices
     """The sources that it was fitted to; none if the profile is only a guess."""
 
@@ -90,132 +91,84 @@ def pixel_blur(frame: Frame) -> Array:
 
 def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit:
     """Return the PSF of a set that has sources; a guess from their widths if none is a star."""
-    sigmas = [_typical_sigma(view, matches) for view in matches.views]
-    usual = np.median([s for s in sigmas if s] or _all_sigmas(matches))
-    guess = _profile(np.append(np.log(_CORE_SHARE * usual**2), _USUAL_PROFILE))
-    blurs = [Blur(to_matrix(pixel_blur(frame))[None]) for frame in frames]
-    no_star = PsfFit(guess, blurs, _within_limits(blurs, frames, guess), _NO_STAR, np.empty(0, int))
-    candidates = _candidates(frames, matches, sigmas, runner)
-    if candidates is None:
-        return no_star
+    guess = _usual_profile(_CORE_SHARE * usual_sigma(matches) ** 2)
+    candidates = choose_candidates(frames, matches, runner)
+    found = None if candidates is None else _fit_candidates(candidates, guess, len(frames))
+    if candidates is None or found is None:
+        blurs = [Blur(to_matrix(pixel_blur(frame))[None]) for frame in frames]
+        own, misfits = _within_limits(blurs, frames, guess), np.full(len(frames), _NO_STAR)
+        return PsfFit(guess, blurs, own, _NO_STAR, misfits, np.empty(0, np.intp))
 
-    stamps, source, number, start = candidates
-    start[:, 4] -= guess.variances[0]
-    fit = fit_stamps(stamps, guess, start, FREE_SHAPE)
-    rows = _stars_among(stamps, fit, guess, source, number)
-    if not len(rows):
-        return no_star
-    best = rows[np.argsort(-fit.power[rows] / fit.pixel_variance[rows] / _excess(fit, rows))]
-    best = best[:_PROFILE_STAMPS]
-    first = fit.parameters[rows, SHAPE]
-    typical = np.median(first[:, 0])
-    by_frame = [group_medians(number[rows], column, len(frames), np.nan) for column in first.T]
-    start[:, SHAPE] = np.nan_to_num(np.stack(by_frame, axis=1)[number] - [typical, 0, 0])
-    core = guess.variances[0] + typical
-    profile = _fit_profile(
-        stamps[best], start[best], _profile(np.append(np.log(core), _USUAL_PROFILE))
-    )
-    start[:, 4] = np.maximum(start[:, 4], -profile.variances[0] / 2)
-    fit = _fit_shapes(stamps, profile, start)
-    rows = _stars_among(stamps, fit, profile, source, number)
-    stars = np.unique(source[rows])
-    signal = np.sum(fit.power[rows] / fit.core_variance[rows])
-    if signal < _LEAST_TOTAL_SIGNAL**2:
-        return no_star
-    misfit = _typical_misfit(fit, rows)
-    if misfit > (_NO_STAR if len(stars) < SURE_CLUMP else 2 * _NO_STAR):
-        return no_star
+    profile, fit, rows = found
+    source, number = candidates.source[rows], candidates.frame[rows]
+    used, misfit = np.unique(number), _typical_misfit(fit, rows)
+    misfits = np.full(len(frames), misfit)
+    for n, own_rows in zip(used, rows_of_groups(renumbered(number)), strict=True):
+        if len(own_rows) >= SURE_CLUMP:
+            misfits[n] = max(_typical_misfit(fit, rows[own_rows]), misfit)
 
-    used, frame = np.unique(number[rows], return_inverse=True)
-    explained = np.array([pixel_blur(f) for f in frames])
+    explained = np.array([pixel_blur(frame) for frame in frames])
     size = profile.variances[0] + fit.parameters[rows, 4]
-    shapes = Shapes(
-        np.searchsorted(stars, source[rows]),
-        frame,
-        matches.places[source[rows]],
-        fit.parameters[rows, SHAPE] - explained[number[rows]],
-        _shape_variance(fit, rows, size),
-        size,
-        misfit,
+    shapes = Sightings(
+        renumbered(source),
+        renumbered(number),
+        fit.parameters[rows, SHAPE] - explained[number],
+        _shape_variance(fit, rows, size, misfits[number]),
+        _SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size,
     )
     bounds = [m.bounds(frames[n].box) for n in used if (m := frames[n].pixel_map) is not None]
-    found = fit_blurs(shapes, bounds)
-    # The profile takes the mean size, so that a steady set of round stars has no blur at all.
+    blurred = fit_blurs(shapes, matches.places[source], size, bounds)
+    profile, shrunk, measured = _for_all_frames(profile, blurred, used, frames)
+    return PsfFit(profile, shrunk, measured, misfit, misfits, np.unique(source))
+
+
+def _fit_candidates(
+    candidates: Candidates, guess: Profile, count: int
+) -> tuple[Profile, StampFit, Indices] | None:
+    """Return the profile, each stamp's own fit with it, and the rows that are stars, if any."""
+    stamps, start = candidates.stamps, starting_values(candidates.shift, np.zeros(3))
+    start[:, 4] = _CORE_SHARE * candidates.variance - guess.variances[0]
+    fit = fit_stamps(stamps, guess, start, FREE_SHAPE)
+    rows = _stars_among(candidates, fit, guess)
+    if not len(rows):
+        return None
+    shapes, number = fit.parameters[rows, SHAPE], candidates.frame
+    typical = np.median(shapes[:, 0])
+    by_frame = [group_medians(number[rows], column, count, np.nan) for column in shapes.T]
+    start[:, SHAPE] = np.nan_to_num(np.stack(by_frame, axis=1)[number] - [typical, 0, 0])
+    quality = fit.power[rows] / fit.pixel_variance[rows] / _excess(fit, rows)
+    best = rows[np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]]
+    profile = _fit_profile(stamps[best], start[best], guess.variances[0] + typical)
+
+    start[:, 4] = np.maximum(start[:, 4], -profile.variances[0] / 2)
+    fit = _fit_shapes(stamps, profile, start)
+    rows = _stars_among(candidates, fit, profile)
+    if np.sum(fit.power[rows] / fit.core_variance[rows]) < _LEAST_TOTAL_SIGNAL**2:
+        return None
+    are_few = len(np.unique(candidates.source[rows])) < SURE_CLUMP
+    if _typical_misfit(fit, rows) > (_NO_STAR if are_few else 2 * _NO_STAR):
+        return None
+    return profile, fit, rows
+
+
+def _for_all_frames(
+    profile: Profile, found: Blurs, used: Indices, frames: Sequence[Frame]
+) -> tuple[Profile, list[Blur], list[Blur]]:
+    """Return the profile with the mean size in it, and both kinds of blur for every frame."""
+    # A steady set of round stars then has no blur at all.
     mean_size = max(found.mean[0], LEAST_VARIANCE - profile.variances[0])
     profile = replace(profile, variances=tuple(float(v + mean_size) for v in profile.variances))
 
-    def for_all(fitted: list[Blur]) -> list[Blur]:
+    def spread_out(fitted: list[Blur]) -> list[Blur]:
         own, blurs = dict(zip(used, fitted, strict=True)), []
-        for n in range(len(frames)):
+        for n, frame in enumerate(frames):
             blur = own.get(n, Blur(to_matrix(found.mean)[None]))
             terms = blur.terms.copy()
-            terms[0] += to_matrix(explained[n] - [mean_size, 0, 0])
+            terms[0] += to_matrix(pixel_blur(frame) - [mean_size, 0, 0])
             blurs.append(replace(blur, terms=terms))
         return _within_limits(blurs, frames, profile)
 
-    return PsfFit(profile, for_all(found.shrunk), for_all(found.measured), misfit, stars)
-
-
-def _all_sigmas(matches: Matches) -> Array:
-    sigmas = np.concatenate([view.sigma for view in matches.views])
-    return sigmas[sigmas > 0] if (sigmas > 0).any() else np.ones(1)
-
-
-def _is_clear(view: View, matches: Matches) -> NDArray[np.bool_]:
-    return matches.is_confirmed[view.source] & (view.signal_to_noise > _LEAST_SIGNAL)
-
-
-def _typical_sigma(view: View, matches: Matches) -> float:
-    """Return the width of the narrower of a frame's clear sources; 0 if it has none."""
-    sigmas = np.sort(view.sigma[_is_clear(view, matches)][: _CELLS**2 * _PER_CELL])
-    return float(sigmas[len(sigmas) // 5]) if len(sigmas) else 0.0
-
-
-def _candidates(
-    frames: Sequence[Frame], matches: Matches, sigmas: list[float], runner: Runner
-) -> tuple[Stamps, Indices, Indices, Array] | None:
-    """Return the stamps of bright sources with their sources, frames and starting values."""
-    views = [(view, s) for view, s in zip(matches.views, sigmas, strict=True) if s]
-    if not views:
-        return None
-    windows = [Window.around(FWHM_PER_SIGMA * s, 0, view.side) for view, s in views]
-    reach = max(window.reach for window in windows)
-    crowded = _is_crowded(matches, float(np.median([window.aperture for window in windows])))
-    per_cell = np.clip(_MOST_STAMPS // (len(views) * _CELLS**2), _LEAST_PER_CELL, _PER_CELL)
-    jobs, sources, variances = [], [], []
-    for (view, sigma), window in zip(views, windows, strict=True):
-        frame, rows = frames[view.number], np.flatnonzero(_is_clear(view, matches))
-        # What is far wider than the stars would not fit in a stamp.
-        rows = rows[view.sigma[rows] < 3 * sigma]
-        rows = rows[np.argsort(crowded[view.source[rows]], kind="stable")]
-        if len(rows) > per_cell * _CELLS**2:
-            corner = view.pixels[rows].min(axis=0)
-            extent = np.ptp(view.pixels[rows], axis=0) + 1
-            spread = best_in_cells(view.pixels[rows] - corner, extent[::-1], _CELLS, per_cell)
-            rows = rows[spread]
-        source = view.source[rows]
-        jobs.append(
-            (frame, view.pixels[rows], matches.places[source], replace(window, reach=reach))
-        )
-        sources.append(source)
-        variances.append(_CORE_SHARE * view.sigma[rows] * sigma)
-    stamps = Stamps.joined(list(runner.stream(_cut, jobs, "Measuring the PSF")))
-    shifts = [f.pixel_map(at) - places for f, at, places, _ in jobs if f.pixel_map is not None]
-    start = starting_values(np.concatenate(shifts), np.zeros(3))
-    start[:, 4] = np.concatenate(variances)
-    numbers = np.repeat([view.number for view, _ in views], list(map(len, sources)))
-    return stamps, np.concatenate(sources), numbers, start
-
-
-def _cut(job: tuple[Frame, Array, Array, Window]) -> Stamps:
-    return cut_stamps(*job)
-
-
-def _is_crowded(matches: Matches, radius: float) -> NDArray[np.bool_]:
-    """Return which sources have one of a tenth of their light, or more, within a radius."""
-    _, nearest = KDTree(matches.places).query(matches.places, [2, 3], 0, 2, radius)
-    beside = np.append(matches.flux * matches.is_confirmed, 0)[nearest].max(axis=1)
-    return np.asarray(beside > 0.1 * matches.flux)
+    return profile, spread_out(found.shrunk), spread_out(found.measured)
 
 
 def _typical_misfit(fit: StampFit, rows: Indices) -> float:
@@ -231,28 +184,27 @@ def _excess(fit: StampFit, rows: Indices) -> Array:
     return np.maximum(fit.chi_square(_typical_misfit(fit, rows))[rows], 1)
 
 
-def _shape_variance(fit: StampFit, rows: Indices, size: Array) -> Array:
+def _shape_variance(fit: StampFit, rows: Indices, size: Array, misfit: Array | float) -> Array:
     """Return the variance of S from noise, and from a hit or a neighbour that spoils the fit."""
     noise = fit.variances(FREE_SHAPE)[rows, SHAPE].mean(axis=1)
-    usual = 2 * (fit.expected[rows] / fit.power[rows] + _typical_misfit(fit, rows) ** 2)
+    usual = 2 * (fit.expected[rows] / fit.power[rows] + misfit**2)
     return np.asarray(noise + size**2 * np.maximum(fit.residual[rows] / fit.power[rows] - usual, 0))
 
 
-def _stars_among(
-    stamps: Stamps, fit: StampFit, profile: Profile, source: Indices, number: Indices
-) -> Indices:
+def _stars_among(candidates: Candidates, fit: StampFit, profile: Profile) -> Indices:
     """Return the rows of the stamps that show a whole star."""
-    size = profile.variances[0] + fit.parameters[:, 4]
+    stamps, size = candidates.stamps, profile.variances[0] + fit.parameters[:, 4]
     narrowest = size - np.hypot(*fit.parameters[:, 5:].T)
     is_whole = (fit.coverage > LEAST_COVERAGE) & (fit.parameters[:, FLUX] > 0)
-    is_whole &= fit.power > (_LEAST_SIGNAL / 2) ** 2 * fit.core_variance
+    is_whole &= fit.power > (LEAST_SIGNAL / 2) ** 2 * fit.core_variance
     # A hit or a hot pixel is as sharp as a fit can be.
     is_whole &= (narrowest > 1.01 * LEAST_VARIANCE * stamps.side**2) & (size < stamps.radius**2 / 9)
     rows = np.flatnonzero(is_whole)
     if not len(rows):
         return rows
-    numbers = [np.unique(column[rows], return_inverse=True)[1] for column in (source, number)]
-    return rows[on_locus(*numbers, size[rows], _shape_variance(fit, rows, size[rows]))]
+    source, frame = renumbered(candidates.source[rows]), renumbered(candidates.frame[rows])
+    variance = _shape_variance(fit, rows, size[rows], _typical_misfit(fit, rows))
+    return rows[on_locus(source, frame, size[rows], variance)]
 
 
 def _fit_shapes(stamps: Stamps, profile: Profile, start: Array) -> StampFit:
@@ -271,6 +223,10 @@ def _fit_shapes(stamps: Stamps, profile: Profile, start: Array) -> StampFit:
     return fit_stamps(stamps, profile, start, FREE_SHAPE, known=known)
 
 
+def _usual_profile(core: float) -> Profile:
+    return _profile(np.append(np.log(core), _USUAL_PROFILE))
+
+
 def _profile(logs: Array) -> Profile:
     """Return the profile for the logarithms of its core's variance, and of `_USUAL_PROFILE`'s."""
     amplitudes = np.append(1, np.exp(logs[1:3]))
@@ -278,9 +234,9 @@ def _profile(logs: Array) -> Profile:
     return Profile(tuple((amplitudes / amplitudes.sum()).tolist()), tuple(variances.tolist()))
 
 
-def _fit_profile(stamps: Stamps, start: Array, guess: Profile) -> Profile:
+def _fit_profile(stamps: Stamps, start: Array, core: float) -> Profile:
     """Return the profile that suits some stamps best, whose places and blurs are held."""
-    logs = np.append(np.log(guess.variances[0]), _USUAL_PROFILE)
+    logs = np.append(np.log(core), _USUAL_PROFILE)
     usual, every, own = logs.copy(), np.arange(len(stamps)), np.s_[:FLUX_AND_SKY]
     least = np.max(LEAST_VARIANCE * stamps.side**2 - start[:, 4] - stamps.smear)
     shared = [4, *range(FREE_SHAPE, WITH_PROFILE)]

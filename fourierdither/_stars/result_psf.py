@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 from .._core.geometry import Box
 from .._core.profile import Profile
+from .catalogue import is_crowded
 from .finder import best_in_cells
 from .measuring import Stars
 from .stamp_fit import (
@@ -131,11 +132,11 @@ class PsfSampler:
 
     def _crowding(self, rows: Indices, pixels: Array, shape: tuple[int, int]) -> Indices:
         """Count what speaks against each star: a neighbour of like brightness, and an edge."""
-        places, flux = self._stars.catalogue.places, self._stars.catalogue.flux
-        _, nearest = KDTree(places).query(places[rows], [2, 3], 0, 2, self._reach)
-        is_crowded = np.append(flux, 0)[nearest].max(axis=1) > flux[rows] / 10
+        catalogue = self._stars.catalogue
+        flux = catalogue.flux * catalogue.is_confirmed
+        crowded = is_crowded(catalogue.places, flux, self._reach)[rows]
         is_cut = np.minimum(pixels, shape[::-1] - pixels).min(axis=1) < self._half
-        return np.asarray(is_crowded + 2 * is_cut)
+        return np.asarray(crowded + 2 * is_cut)
 
     def _stamps(self, kept: Indices) -> Stamps:
         """Return the stamps less the sky on their rims, in units of the scatter there."""

@@ -32,14 +32,16 @@ FLUX, SKY, PLACE, SHAPE = 0, 1, slice(2, 4), slice(4, 7)
 FLUX_AND_SKY, FIXED_SHAPE, FREE_SHAPE, WITH_PROFILE = 2, 4, 7, 11
 # Three Gaussians miss a real star by up to this share of a pixel's value, and of the peak.
 _ROUGH_VALUE, _ROUGH_PEAK = 0.12, 0.02
+# Those hold up to this rms misfit, and grow with a larger one.
+_USUAL_MISFIT = 0.04
 # A pixel has a quarter of its weight left when it misses by this many times the tolerance.
 _OUTLIER = 4.0
 # The narrowest Gaussian has at least this variance, in pixels squared. A pixel's own is 1/12.
 LEAST_VARIANCE = 0.1
 # A core with less variance than this, in pixels squared, is averaged over the pixel.
 _SHARP = 0.6
-# A fit ends when a step would gain less chi-square than this, or after this many steps.
-_CONVERGED, _STEPS = 0.004, 16
+# A fit ends when a step would gain less chi-square than the first, or after so many steps.
+_CLOSELY, _QUICKLY = (0.004, 16), (0.03, 6)
 # Beyond this many sigma squared a Gaussian is under 1e-5 of its peak.
 _FAR = 24.0
 
@@ -111,26 +113,31 @@ def fit_stamps(
     *,
     derivatives: int = FREE_SHAPE,
     known: Array | None = None,
+    misfit: float = 0.0,
+    quickly: bool = False,
 ) -> StampFit:
     """Fit the first ``free`` parameters, with weak priors about their starting values.
 
     ``known`` is (rows, 7): inverse variances for those starting values that are measurements.
+    ``misfit`` is that of the frame's stars.
     """
     count, parameters = len(stamps), np.array(start)
     variance = profile.variances[0] + start[:, 4] + stamps.smear
     # A place is known beforehand to the star's sigma, and its variance to a factor of two or so.
-    precision = np.zeros((count, FREE_SHAPE))
-    precision[:, PLACE], precision[:, SHAPE] = 1 / variance[:, None], 1 / variance[:, None] ** 2
+    weights = np.zeros((count, FREE_SHAPE))
+    weights[:, PLACE], weights[:, SHAPE] = 1 / variance[:, None], 1 / variance[:, None] ** 2
     if known is not None:
-        precision += known
+        weights += known
     equations, sums = np.zeros((count, derivatives, derivatives + 1)), np.zeros((count, 12))
     _fit(
         stamps.values,
         stamps.variance,
         _geometry(stamps, variance),
         np.array([profile.amplitudes, profile.variances]),
-        np.stack([start, precision], axis=1),
+        np.stack([start, weights], axis=1),
         free,
+        *(_QUICKLY if quickly else _CLOSELY),
+        max(misfit / _USUAL_MISFIT, 1.0),
         np.empty((FREE_SHAPE + 7, WITH_PROFILE + 1)),
         parameters,
         equations,
@@ -221,6 +228,9 @@ def _fit(
     terms: Array,
     priors: Array,
     free: int,
+    precision: float,
+    steps: int,
+    roughness: float,
     work: Array,
     stars: Array,
     equations: Array,
@@ -231,7 +241,7 @@ def _fit(
     slopes, system = work[6], work[7:]
     for m in range(len(values)):
         star, where, normal, total = stars[m], geometry[m], equations[m], sums[m]
-        for step in range(_STEPS + 1):
+        for step in range(steps + 1):
             # With no flux yet there is nothing to judge outliers by: fit it alone, to all pixels.
             is_first = step == 0 and star[0] == 0
             star[4] = max(star[4], where[8] - terms[1, 0] + np.sqrt(star[5] ** 2 + star[6] ** 2))
@@ -240,7 +250,8 @@ def _fit(
                 height += terms[0, k] / (terms[1, k] + star[4] + where[7])
             height *= abs(where[2] * where[5] - where[3] * where[4]) / (2 * np.pi)
             floor = (_ROUGH_PEAK * star[0] * height) ** 2
-            core = 6 * (terms[1, 0] + star[4] + where[7]) + 25 * where[8]
+            spread = terms[1, 0] + star[4] + where[7]
+            core = 6 * spread + 25 * where[8]
             for k in range(len(total)):
                 total[k] = 0.0
             for k in range(last):
@@ -276,11 +287,16 @@ def _fit(
                     total[2] += model * model
                     if miss != miss:
                         continue
-                    tolerance = _OUTLIER**2 * (noise + floor + (_ROUGH_VALUE * model) ** 2)
+                    # Rings and wings fade with distance, so that far out a smaller hit is seen.
+                    rough = floor * (3 * core / max(distance, 3 * core)) ** 2
+                    rough = roughness**2 * (rough + (_ROUGH_VALUE * model) ** 2)
+                    tolerance = _OUTLIER**2 * (noise + rough)
                     weight = 1.0 if is_first else (tolerance / (tolerance + miss * miss)) ** 2
                     slopes[0], slopes[1], slopes[2], slopes[3] = shape, 1.0, by_x, by_y
                     slopes[4], slopes[5], slopes[6] = by_t, by_e1, by_e2
-                    for k in range(1 if is_first else last):
+                    # Far from the core, a pixel says nothing of the star's place or shape.
+                    is_far = distance > 4 * core and last == FREE_SHAPE
+                    for k in range(1 if is_first else FLUX_AND_SKY if is_far else last):
                         weighted = weight * slopes[k]
                         for n in range(k + 1):
                             normal[k, n] += weighted * slopes[n]
@@ -306,7 +322,7 @@ def _fit(
 
             count = 1 if is_first else free
             gain = _solve(normal, count, system, slopes)
-            if step == _STEPS or not (is_first or gain > _CONVERGED):
+            if step == steps or not (is_first or gain > precision):
                 break
             # No step moves a star by more than its sigma, or changes its variance by over a half.
             narrow = terms[1, 0] + star[4] + where[7] - np.sqrt(star[5] ** 2 + star[6] ** 2)

@@ -16,6 +16,8 @@ from .statistics import Array, Indices
 _WIDEST = 5.0
 # A star's light is summed within this many FWHM, and at least this many pixels.
 _APERTURE_FWHM, _LEAST_APERTURE = 2.5, 4.0
+# A frame gets a larger aperture than the rest if its FWHM is over this many times theirs.
+_BLURRED = 1.5
 # The ring of sky around the aperture is this many pixels wide.
 _RING = 2.0
 # No stamp reaches further from its middle, in binned pixels.
@@ -40,9 +42,13 @@ class Window:
         binning = int(np.ceil(fwhm / side / _WIDEST))
         step = side * binning
         # One aperture for all frames takes in the same share of a halo that the optics make.
-        aperture = max(_APERTURE_FWHM * max(fwhm, usual_fwhm) / step, _LEAST_APERTURE)
+        aperture = max(_APERTURE_FWHM * max(fwhm / _BLURRED, usual_fwhm) / step, _LEAST_APERTURE)
         aperture = min(aperture, _LARGEST_REACH - _RING)
         return cls(binning, aperture * step, (aperture + _RING) * step, round(aperture + _RING))
+
+    def widened(self) -> Window:
+        """Return the window that holds a star's wings too."""
+        return Window(self.binning, 2 * self.aperture, 2 * self.radius, 2 * self.reach + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +77,14 @@ class Stamps:
 
     def __getitem__(self, rows: Indices | NDArray[np.bool_]) -> Stamps:
         return Stamps(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def offsets(self) -> Array:
+        """Return each pixel's place less its source's, as (rows, n, n, 2)."""
+        steps = np.arange(self.values.shape[1]) - self.values.shape[1] // 2
+        pixels = np.stack(np.meshgrid(steps, steps), axis=-1)
+        return np.asarray(
+            pixels @ self.jacobian.swapaxes(1, 2)[:, None] + self.origin[:, None, None]
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Stamps]) -> Stamps:

@@ -14,6 +14,16 @@ _MEDIAN_SQUARE = 0.455
 _TAIL = 4
 
 
+def renumbered(groups: Indices) -> Indices:
+    """Return the same groups, numbered from 0 without gaps."""
+    return np.asarray(np.unique(groups, return_inverse=True)[1])
+
+
+def rows_of_groups(groups: Indices) -> list[Indices]:
+    """Return the rows of each group."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+
 def group_medians(groups: Indices, values: Array, count: int, empty: float = 0.0) -> Array:
     """Return the median of the values in each of ``count`` groups."""
     ordered, sizes = values[np.lexsort((values, groups))], np.bincount(groups, minlength=count)

@@ -1,0 +1,88 @@
+"""The sources that may show the PSF: clear, spread over each frame, and if possible alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._core.frame import Frame
+from .._core.parallel import Runner
+from .._core.profile import FWHM_PER_SIGMA
+from .catalogue import Matches, View, is_crowded
+from .finder import best_in_cells
+from .stamps import Stamps, Window, cut_stamps
+from .statistics import Array, Indices
+
+# A source shows its shape from this signal-to-noise ratio.
+LEAST_SIGNAL = 8.0
+# Sources are taken from the cells of this grid over a frame: so many from each, or fewer in a set
+# of so many frames that it would have over `_MOST_STAMPS`.
+_CELLS, _PER_CELL, _LEAST_PER_CELL, _MOST_STAMPS = 4, 6, 2, 3000
+
+
+class Candidates(NamedTuple):
+    """A row for each source in each frame."""
+
+    stamps: Stamps
+    source: Indices
+    frame: Indices
+    shift: Array
+    """Its centroid in that frame, less its place in the catalogue."""
+    variance: Array
+    """Roughly that of the Gaussian that fits it."""
+
+
+def usual_sigma(matches: Matches) -> float:
+    """Return a rough width of the set's stars, or for want of clear ones of any sources."""
+    sigmas = [sigma for view in matches.views if (sigma := _typical_sigma(view, matches))]
+    every = np.concatenate([view.sigma for view in matches.views])
+    return float(np.median(sigmas or every[every > 0].tolist() or 1.0))
+
+
+def choose_candidates(
+    frames: Sequence[Frame], matches: Matches, runner: Runner
+) -> Candidates | None:
+    """Read the stamps of each frame's best sources; None if no frame has a clear one."""
+    views = [(view, s) for view in matches.views if (s := _typical_sigma(view, matches))]
+    if not views:
+        return None
+    windows = [Window.around(*[FWHM_PER_SIGMA * s] * 2, view.side) for view, s in views]
+    reach = max(window.reach for window in windows)
+    radius = float(np.median([window.aperture for window in windows]))
+    crowded = is_crowded(matches.places, matches.flux * matches.is_confirmed, radius)
+    per_cell = np.clip(_MOST_STAMPS // (len(views) * _CELLS**2), _LEAST_PER_CELL, _PER_CELL)
+    jobs, columns = [], []
+    for (view, sigma), window in zip(views, windows, strict=True):
+        frame, rows = frames[view.number], np.flatnonzero(_is_clear(view, matches))
+        assert frame.pixel_map is not None
+        # What is far wider than the stars would not fit in a stamp.
+        rows = rows[view.sigma[rows] < 3 * sigma]
+        rows = rows[np.argsort(crowded[view.source[rows]], kind="stable")]
+        if len(rows) > per_cell * _CELLS**2:
+            pixels = view.pixels[rows] - view.pixels[rows].min(axis=0)
+            rows = rows[best_in_cells(pixels, pixels.max(axis=0)[::-1] + 1, _CELLS, per_cell)]
+        source, pixels = view.source[rows], view.pixels[rows]
+        places = matches.places[source]
+        jobs.append((frame, pixels, places, replace(window, reach=reach)))
+        number, shift = np.full(len(rows), view.number), frame.pixel_map(pixels) - places
+        columns.append((source, number, shift, view.sigma[rows] * sigma))
+    stamps = Stamps.joined(list(runner.stream(_cut, jobs, "Measuring the PSF")))
+    return Candidates(stamps, *map(np.concatenate, zip(*columns, strict=True)))
+
+
+def _cut(job: tuple[Frame, Array, Array, Window]) -> Stamps:
+    return cut_stamps(*job)
+
+
+def _is_clear(view: View, matches: Matches) -> NDArray[np.bool_]:
+    return matches.is_confirmed[view.source] & (view.signal_to_noise > LEAST_SIGNAL)
+
+
+def _typical_sigma(view: View, matches: Matches) -> float:
+    """Return the width of the narrower of a frame's clear sources; 0 if it has none."""
+    sigmas = np.sort(view.sigma[_is_clear(view, matches)][: _CELLS**2 * _PER_CELL])
+    return float(sigmas[len(sigmas) // 5]) if len(sigmas) else 0.0
