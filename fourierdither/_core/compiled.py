@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,13 +55,24 @@ def _compile(function: Function, **tuning: bool) -> Function:
     jit = partial(numba.njit, nogil=True, error_model="numpy", **tuning)
     dispatcher = jit(function)
     if dispatcher is function:  # NUMBA_DISABLE_JIT
-        return function
+        return function if "forceinline" in tuning else _unwarned(function)
     # If no folder can be written, or numba's private parts have changed, nothing is kept.
     with suppress(Exception):
         from .code_cache import SafeCache
 
         dispatcher._cache = SafeCache(function)
     return cast(Function, dispatcher)
+
+
+def _unwarned(function: Function) -> Function:
+    """Keep plain Python as quiet about overflows and divisions by zero as machine code is."""
+
+    @wraps(function)
+    def call(*arguments: object, **keywords: object) -> object:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **keywords)
+
+    return cast(Function, call)
 
 
 @cache

@@ -11,7 +11,7 @@ from astropy.nddata import NDData
 from .._core.errors import some, warn
 from .._nddata.exposures import CHIP_ID, Meta, exposures_in
 from .._nddata.headers import exposure_time, frame_name, header_value
-from .instruments.bayer import bayer_pattern
+from .instruments.bayer import bayer_pattern, is_checkered
 from .instruments.table import identify
 from .instruments.units import is_counts
 from .same_photons import each_exposure_once
@@ -98,12 +98,22 @@ def matching_frames(frames: list[NDData], *, any_chip: bool, allow_mixed: bool) 
     _errors_for_all_or_none(frames)
     _check_exposures(frames)
     _check_distortion(frames)
+    _check_colors(frames)
+    return frames
+
+
+def _check_colors(frames: list[NDData]) -> None:
+    first = frames[0]
     if any(bayer_pattern(frame.meta) for frame in frames):
         warn(
             "the frames have a BAYERPAT card, so neighbouring pixels are of different colours, "
             'which will be mixed. Read one colour at a time, with color="r", "g" or "b".'
         )
-    return frames
+    elif frames[1:] and not identify(first.meta).identity and is_checkered(first.data):
+        warn(
+            f"{_name(first)} has a checkerboard in its pixels, as from a colour camera, but no "
+            "BAYERPAT card. Any colours will be mixed, unless you set it, as in BAYERPAT = 'RGGB'."
+        )
 
 
 def _errors_for_all_or_none(frames: list[NDData]) -> None:

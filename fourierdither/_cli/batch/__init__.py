@@ -126,9 +126,8 @@ def _plan(args: argparse.Namespace) -> tuple[list[Job], list[Outcome]]:
         "like": args.like and args.like.expanduser().absolute(),
         "align_to": args.align_to and args.align_to.expanduser().absolute(),
     }
-    others = filter(None, [table, args.groups, args.like, settings["align_to"]])
-    inputs = [*chain(*(s.paths for s in sets)), *others]
-    inputs += noted_inputs()
+    others = filter(None, [table, args.groups, args.like, args.align_to])
+    inputs: list[Path] = [*chain(*(s.paths for s in sets)), *others, *noted_inputs()]
     at_risk = tuple(path.absolute() for path in inputs if path.resolve().parent == folder)
     stems = naming.lasting_stems(sets, folder, mosaic=args.mosaic)
     todo = [

@@ -52,7 +52,7 @@ def unpacked(path: Path, magic: bytes) -> bytes:
 
 def _header(stream: IO[bytes]) -> bytes:
     """Read up to a block that has the END card, or is no text."""
-    blocks = []
+    blocks: list[bytes] = []
     while len(blocks) * BLOCK < _PIECE:
         blocks.append(stream.read(BLOCK))
         place, has_end = end_of_cards(blocks[-1], 0)

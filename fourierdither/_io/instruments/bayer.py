@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import NDArray
 
 from ..._core.lazy import Lattice, LazyImage
 from ..._core.scatter import robust_sigma
@@ -27,6 +28,9 @@ _SUM, _ALTERNATION = np.array([1, 1, 1, 1]), np.array([1, -3, 3, -1])
 # The side of the middle part that is searched for a pattern. It shows one of 2% of a pixel's noise.
 _SEARCHED_SIDE = 1024
 _SIGNIFICANT = 4.0  # sigma; reached by chance in one frame of 2500
+# Without a card, so many pixels across are looked at. The mean sign of their blocks is this large
+# if the greens differ from the others by the noise of a pixel.
+_GLANCED_SIDE, _PLAIN = 128, 0.89
 
 
 def bayer_pattern(header: Meta) -> str | None:
@@ -47,17 +51,34 @@ def shows_colors(data: LazyImage) -> bool:
     """
     if min(data.shape) < _SMALLEST_TESTED:
         return True
-    ny, nx = (min(side, _SEARCHED_SIDE) // 4 for side in data.shape)
+    for amplitudes in _alternations(data, _SEARCHED_SIDE):
+        for values in (np.sign(amplitudes), amplitudes):
+            if abs(values.sum()) > _SIGNIFICANT * np.linalg.norm(values):
+                return True
+    return False
+
+
+def is_checkered(data: LazyImage) -> bool:
+    """Tell whether the sky is plainly a checkerboard, as green pixels make it.
+
+    Monochrome detectors alternate too, but by rows or by columns.
+    """
+    if min(data.shape) < _SMALLEST_TESTED:
+        return False
+    amplitudes = _alternations(data, _GLANCED_SIDE)[-1]
+    signs = np.sign(amplitudes)
+    return bool(abs(signs.sum()) > max(_PLAIN * signs.size, _SIGNIFICANT * np.linalg.norm(signs)))
+
+
+def _alternations(data: LazyImage, most: int) -> list[NDArray[np.float64]]:
+    """Return the alternation along x, along y and along both, in each block of a frame's middle."""
+    ny, nx = (min(side, most) // 4 for side in data.shape)
     y0, x0 = ((side - 4 * n) // 2 for side, n in zip(data.shape, (ny, nx), strict=True))
     blocks = np.asarray(data[y0 : y0 + 4 * ny, x0 : x0 + 4 * nx], float).reshape(ny, 4, nx, 4)
+    weights = (_SUM, _ALTERNATION), (_ALTERNATION, _SUM), (_ALTERNATION, _ALTERNATION)
     with np.errstate(all="ignore"):
-        for rows, columns in ((_SUM, _ALTERNATION), (_ALTERNATION, _SUM), (_ALTERNATION,) * 2):
-            amplitudes = rows @ (blocks @ columns)
-            amplitudes = amplitudes[np.isfinite(amplitudes)]
-            for values in (np.sign(amplitudes), amplitudes):
-                if abs(values.sum()) > _SIGNIFICANT * np.linalg.norm(values):
-                    return True
-    return False
+        found = [rows @ (blocks @ columns) for rows, columns in weights]
+    return [amplitudes[np.isfinite(amplitudes)] for amplitudes in found]
 
 
 def forget_pattern(header: fits.Header) -> None:

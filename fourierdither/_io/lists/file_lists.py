@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from astropy.io import fits
 
@@ -70,7 +70,7 @@ def path_of(source: Source) -> Path | None:
     return Path(name) if isinstance(name, str) else None
 
 
-def _walk(source: Sources) -> Iterator[Source]:
+def _walk(source: Any) -> Iterator[Source]:
     if isinstance(source, fits.HDUList):
         yield source
     elif isinstance(source, str | bytes | os.PathLike):

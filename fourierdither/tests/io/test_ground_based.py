@@ -137,3 +137,13 @@ def test_what_other_programs_leave_beside_the_frames(tmp_path):
     (tmp_path / "default.sex").touch()
     with pytest.warns(FourierDitherWarning, match="not FITS: a.head and default.sex|weights"):
         assert len(read_frames(str(tmp_path / "*"))) == 1
+
+
+def test_a_checkerboard_without_a_card_is_pointed_out_but_odd_columns_are_not(tmp_path):
+    y, x = np.indices((64, 64))
+    noise = np.random.default_rng(0).normal(2000, 10, (2, *x.shape))
+    striped = write(tmp_path / "a.fits", data=noise[0] + 50 * (x % 2) + 50 * (y % 2))
+    checkered = write(tmp_path / "b.fits", data=noise[1] + 20 * ((x + y) % 2))
+    assert len(read_frames([striped, checkered])) == 2  # the first frame stands for all
+    with pytest.warns(FourierDitherWarning, match="no BAYERPAT card"):
+        read_frames([checkered, striped])
