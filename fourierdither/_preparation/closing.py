@@ -35,8 +35,9 @@ _WIDTHS, _PIXELS = 2.0, 3.0
 # The radius of a patch of sky, in pixels. Its median is good to 0.09 of a pixel's noise.
 _PATCH = 8.0
 _PATCHES_ACROSS = 10
-# Real frames that fit well have up to 3, where bright stars fill the patches that are judged.
-_POOR_FIT = 5.0
+# The chi-square of a poor fit, by stated errors and by measured noise. That lacks the photon noise
+# of sources and any correlation, so good real frames reach 4 by it.
+_POOR_FIT, _POOR_MEASURED_FIT = 5.0, 10.0
 
 
 class ClosingCheck:
@@ -165,7 +166,8 @@ def warn_of_poor_fits(
     frames: Sequence[Frame], chi_squares: Sequence[float], *, cleaned: bool
 ) -> None:
     """Warn of frames that the others predict far worse than their noise allows."""
-    poor = [k for k in np.argsort(np.negative(chi_squares)) if chi_squares[k] > _POOR_FIT]
+    limit = _POOR_MEASURED_FIT if frames[0].uncertainty is None else _POOR_FIT
+    poor = [k for k in np.argsort(np.negative(chi_squares)) if chi_squares[k] > limit]
     if poor:
         hits = "" if cleaned else "has outliers, "
         warn(

@@ -69,7 +69,8 @@ class SkyComparison:
     def summary(self) -> str:
         if not len(self.frame):
             return "no patch of sky is large enough"
-        return f"the skies agree to {np.median(np.abs(self._differences)):.2f} sigma"
+        differences = np.abs(self.levelled.mean - self.result.mean) / self._sigma
+        return f"the skies agree to {np.median(differences):.2f} sigma"
 
     @cached_property
     def _by_frame(self) -> dict[int, Rows]:
