@@ -105,7 +105,7 @@ def weights():
         images = []
         for flux in (1e3, 1e5):
             # The weights come from noisy frames, and carry the same stars without noise.
-            frames, grid = with_stars(pattern, speckled, flux)
+            frames, _ = with_stars(pattern, speckled, flux)
             combiner = MosaicCombiner(frames, offsets="wcs", target_psf=1.4, workers=1)
             light = [f.data - 100 for f in with_stars(pattern, speckled, flux, noise=False)[0]]
             images.append(np.nan_to_num(combiner.apply(light)) / flux)
@@ -118,7 +118,7 @@ def galaxies():
     size, rng = 320, np.random.default_rng(0)
     steps = np.indices((18, 18)).reshape(2, -1).T * 16 + 24
     places = steps + rng.uniform(-2, 2, steps.shape)
-    fluxes, scales = rng.uniform(150, 450, len(places)), rng.uniform(0.7, 1.5, len(places))
+    fluxes, scales = rng.uniform(60, 240, len(places)), rng.uniform(0.7, 1.5, len(places))
     for pattern in SETS:
         frames, layers = blank_frames(pattern, size, 125.0), []
         world = frames[0].wcs.wcs_pix2world(places, 0)
@@ -127,7 +127,7 @@ def galaxies():
             for (x, y), flux, h in zip(
                 frame.wcs.wcs_world2pix(world, 0), fluxes, scales, strict=True
             ):
-                if 0 < min(x, y) and max(x, y) < size - 1:
+                if min(x, y) > 0 and max(x, y) < size - 1:
                     rows, columns = (round(3 * v) + np.arange(-24, 25) for v in (y, x))
                     disc = np.exp(-np.hypot(rows[:, None] - 3 * y, columns - 3 * x) / (3 * h))
                     fine[np.ix_(rows + 31, columns + 31)] += flux * disc / disc.sum()
@@ -175,7 +175,7 @@ def found(noise, light, weight, truth, false=10, **settings):
 
 def stars():
     blurs, rng = [0, 0.15, 0.3, 0.45], np.random.default_rng(2)
-    frames, grid = with_stars("box", 125.0, blurs=blurs)
+    frames, _ = with_stars("box", 125.0, blurs=blurs)
     combiner = written(frames)
     image, weight = CCDData.read(PATH), fits.getdata(PATH, "WHT")
     faint = StarGrid(seed=1, flux=500)

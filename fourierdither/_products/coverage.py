@@ -30,8 +30,8 @@ from .flags import input_flags
 Image = NDArray[np.float32]
 
 # The maps are taken to be straight between nodes this many points apart, and inverted to so many
-# pixels. Under Hubble's distortion the first costs 0.002 px.
-_STEP, _PRECISION = 32, 0.02
+# pixels. Under Hubble's distortion the first costs 0.01 px.
+_STEP, _PRECISION = 64, 0.02
 
 
 class Covered(NamedTuple):
@@ -83,13 +83,16 @@ class Coverage:
         places = self.grid((np.stack(np.meshgrid(x, y), axis=-1) + 0.5) / split - 0.5)
         depth, variance = np.zeros((2, *points.shape), np.float32)
         flags, first = np.zeros(points.shape, np.uint8), (points.y0 % _STEP, points.x0 % _STEP)
-        area = self.grid.bounds(box)
-        for n in self.frames.over(area):
-            frame, own = self.frames.frames[n], self.frames.maps[n]
-            under = own.pixels_under(area).grown(1).overlap(frame.box)
-            if under.empty:
+        for n in self.frames.over(self.grid.bounds(box)):
+            frame, nodes = (
+                self.frames.frames[n],
+                self.frames.maps[n].locate(places, _PRECISION) + 0.5,
+            )
+            x0, y0 = np.floor(nodes.min(axis=(0, 1))).astype(int).tolist()
+            x1, y1 = np.ceil(nodes.max(axis=(0, 1))).astype(int).tolist()
+            if (under := Box(y0, y1, x0, x1).overlap(frame.box)).empty:
                 continue
-            nodes = own.locate(places, _PRECISION) + 0.5 - np.array([under.x0, under.y0])
+            nodes -= (under.x0, under.y0)
             relative = np.empty((0, 0), np.float32)
             if frame.sky_variance is not None and not frame.has_uniform_sky_variance:
                 relative = frame.sky_variance.read(under)

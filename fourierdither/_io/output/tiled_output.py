@@ -32,8 +32,8 @@ from .writing import file_contents, protect_inputs
 Piece = tuple[Box, Mapping[str, NDArray[Any] | None]]
 """A box of pixels, and the arrays there by the names of their extensions."""
 
-# Tiles are joined up to this width, as a row of one tile is too short to write by itself.
-_BAND_WIDTH = 4096
+# Tiles are joined up to this width, which takes some 100 MB. Whole rows are written far faster.
+_BAND_WIDTH = 12288
 
 
 def write_tiles(
