@@ -65,16 +65,16 @@ def planes():
 
 def photometry():
     page = run_page("photometry.rst")
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.9), layout="compressed")
-    image = page["superimage"].data
-    norm = LogNorm(15, image.max())
-    for ax, (x, y) in zip(axes, page["positions"], strict=True):
-        shown = ax.imshow(image, origin="lower", norm=norm, cmap="magma")
-        for radius, style in ((6, "-"), (10, "--"), (14, "--")):
-            ax.add_patch(plt.Circle((x, y), radius, fill=False, color="cyan", linestyle=style))
-        ax.set(xlim=(x - 20, x + 20), ylim=(y - 20, y + 20), xlabel="x (output pixels)")
-    axes[0].set_ylabel("y (output pixels)")
-    figure.colorbar(shown, ax=axes, label="electrons", pad=0.02)
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="compressed")
+    image, found = page["image"].data, page["found"]
+    shown = axes[0].imshow(image, origin="lower", norm=LogNorm(15, 3000), cmap="magma")
+    axes[0].scatter(found["x"], found["y"], s=120, facecolors="none", edgecolors="cyan", lw=0.6)
+    axes[0].set(title="The mosaic, and what sep found", ylabel="y (output pixels)")
+    figure.colorbar(shown, ax=axes[0], label="electrons")
+    shown = axes[1].imshow(page["weight"], origin="lower", vmin=0)
+    axes[1].set_title("WHT")
+    figure.colorbar(shown, ax=axes[1], label="1 / electrons$^2$")
+    plt.setp(axes, xlabel="x (output pixels)")
 
 
 def failures():
