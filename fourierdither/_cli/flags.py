@@ -262,7 +262,7 @@ def _offsets(args: argparse.Namespace, frames: Sequence[CCDData]) -> Any:
     if table is None:
         return args.offsets
 
-    from .._io.lists.tables import read_offsets
+    from .._io.lists.offsets import read_offsets
     from .._nddata.exposures import exposure_numbers, raw_sampling
     from .._nddata.headers import frame_name
 

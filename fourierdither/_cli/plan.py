@@ -160,7 +160,7 @@ def _offsets(args: argparse.Namespace, subsample: tuple[int, int]) -> NDArray[np
     import numpy as np
 
     from .._analysis.planning import named_pattern, propose_pattern
-    from .._io.lists.tables import read_offsets
+    from .._io.lists.offsets import read_offsets
 
     if args.pattern is not None:
         return named_pattern(args.pattern)

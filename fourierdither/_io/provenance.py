@@ -10,6 +10,7 @@ from pathlib import Path
 
 # Headers get names only, because they are published. The paths stay in this process.
 _FILES_BY_NAME: defaultdict[str, set[Path]] = defaultdict(set)
+_OTHERS_BY_NAME: dict[str, set[Path]] = {}
 _OPEN_RECORDS: ContextVar[tuple[set[Path], ...]] = ContextVar("records", default=())
 
 
@@ -28,6 +29,17 @@ def short_names(paths: Sequence[Path | None]) -> list[str | None]:
 def remember(name: str, files: Iterable[Path]) -> None:
     """Note the files that the frame of this name was read from."""
     _FILES_BY_NAME[name].update(file.resolve() for file in files)
+
+
+def remember_beside(name: str, others: set[Path]) -> None:
+    """Note the files that came with all frames of a call, such as their list. The set is shared."""
+    _OTHERS_BY_NAME[name] = others
+
+
+def all_inputs(names: Sequence[str]) -> list[Path]:
+    """Return `files_behind` these frames, and the files that came with them."""
+    shared = {id(others): others for name in names if (others := _OTHERS_BY_NAME.get(name))}
+    return [*files_behind(names), *(file for others in shared.values() for file in others)]
 
 
 def files_behind(names: Iterable[str]) -> list[Path]:

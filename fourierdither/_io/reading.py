@@ -20,10 +20,9 @@ from .formats.fits_frames import check_count
 from .formats.fitsfile import Source, label
 from .formats.layout import means_all
 from .formats.storage import forget_unpacked
-from .instruments.filenames import is_companion
 from .lists.file_lists import Sources, collect_sources, path_of
 from .open_frame import MOST_MAPPED_FILES, OpenFrame
-from .provenance import recording_inputs, remember, short_names
+from .provenance import recording_inputs, remember, remember_beside, short_names
 from .request import Request
 from .strays import NO_IMAGE
 
@@ -107,9 +106,8 @@ def open_frames(source: Sources, *, progress: bool = False, **arguments: Any) ->
 
 
 def _frames(source: Sources, request: Request, finish: Finish, progress: bool) -> list[NDData]:
-    with recording_inputs() as noted:
+    with recording_inputs() as others:
         sources = collect_sources(source)
-    lists = [path for path in noted if not is_companion(path)]
     check_count(len(sources), "there are")
     names = dict(zip(map(id, sources), short_names([*map(path_of, sources)]), strict=True))
     frames: list[NDData] = []
@@ -122,7 +120,8 @@ def _frames(source: Sources, request: Request, finish: Finish, progress: bool) -
         for frame in opened:
             frames.append(finish(frame, name))
             if name and path:
-                remember(name + frame.qualifier, [path, *frame.companions, *lists])
+                remember(name + frame.qualifier, [path, *frame.companions])
+                remember_beside(name + frame.qualifier, others)
         if len(frames) == len(opened):
             _check_memory(frames, len(sources), label(item))
     request.remarks.issue()

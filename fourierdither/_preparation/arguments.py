@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from .._core.frame import Frame
 from .._core.parallel import worker_count
 from .._elimination.pattern import has_units, parse_offsets, parse_weights
-from .._io.lists.tables import TextTable, match_offsets
+from .._io.lists.offsets import match_offsets
+from .._io.lists.tables import TextTable
 from .._nddata.headers import frame_name
 
 # float32 holds variances in this range with room to spare for stars and squared weights.

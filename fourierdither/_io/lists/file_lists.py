@@ -49,12 +49,7 @@ def collect_sources(source: Sources) -> list[Source]:
     found = _with_members(_without_other_formats(list(_walk(source))))
     if not found:
         raise ValueError("no files were given.")
-    frames = []
-    for item in found:
-        if isinstance(item, Path) and is_companion(item):
-            note_input(item)
-        else:
-            frames.append(item)
+    frames = [item for item in found if not (isinstance(item, Path) and is_companion(item))]
     if not frames:
         raise ValueError(
             f"{found[0]} holds the errors or flags of a frame. Give the frame's own file."
@@ -228,6 +223,9 @@ def _best_products(sources: list[Source]) -> list[Source]:
         best = min(same, key=lambda path: product_rank(path.name))
         # Two packings of one name need not hold the same pixels; that is seen when they are read.
         spare |= {path for path in same if split_name(path.name)[:2] != split_name(best.name)[:2]}
+    for path in spare:
+        if ending_of(path.name) in PRODUCTS:  # not read, but an exposure that the user gave
+            note_input(path)
     spare |= _by_products([path for path in paths if path not in spare])
     if any(ending_of(path.name) not in ANCILLARY for path in spare):
         first, *others = sorted(spare)

@@ -23,7 +23,7 @@ from ..._nddata.superimage import input_names
 from ..formats.fitsfile import open_fits
 from ..formats.layout import MAP_CARD
 from ..formats.wcs_cards import EXACT_WCS, wcs_for_file
-from ..provenance import files_behind
+from ..provenance import all_inputs
 from .atomic import atomic_path, check_output, destination
 from .hdu_output import ImageToWrite, Part, write_fits
 from .products import Products, psf_extension
@@ -106,7 +106,7 @@ def protect_inputs(superimage: CCDData, path: str | os.PathLike[str], overwrite:
     names = input_names(superimage.meta)
     if not names and (own := frame_name(superimage.meta)):
         names = [own]
-    check_output(path, overwrite=overwrite, inputs=files_behind(names))
+    check_output(path, overwrite=overwrite, inputs=all_inputs(names))
     # Frames that another process or another reader opened are known by their names alone.
     target = destination(path)
     files = {Path(re.sub(r"(\[[^][]*\])+$", "", name)).name for name in names}

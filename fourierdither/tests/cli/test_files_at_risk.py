@@ -50,16 +50,17 @@ def test_nothing_that_was_read_is_replaced(cli, association, victim):
     assert Path(victim).read_bytes() == before
 
 
-def test_a_second_run_leaves_out_what_the_first_wrote(cli, small):
+@pytest.mark.parametrize("hits", ["hits.fits", "superimage_mask.fits"])
+def test_a_second_run_leaves_out_what_the_first_wrote(cli, small, hits):
     write_frames(small, "f")
-    words = ["combine", ".", "--offsets", "wcs", "--save-outliers", "hits.fits", "--overwrite"]
+    words = ["combine", ".", "--offsets", "wcs", "--save-outliers", hits, "--overwrite"]
     assert cli(*words).status == 0
     first = fits.getdata("superimage.fits")
     again = cli(*words)
     assert (again.status, again.err) == (0, "")
     np.testing.assert_array_equal(fits.getdata("superimage.fits"), first)
     other = cli("combine", ".", *QUICK, "-o", "other.fits")
-    assert (other.status, "hits.fits, which is a file of outlier masks" in other.err) == (0, True)
+    assert (other.status, "superimage.fits, which is a superimage" in other.err) == (0, True)
     # Among results alone, each is a frame.
     words = ["mosaic", "other.fits", "superimage.fits", "-o", "other.fits", "--overwrite"]
     assert "it is an input" in cli(*words).err

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from fourierdither import FourierDitherWarning, read_frames
-from fourierdither._io.lists.tables import read_offsets, read_table
+from fourierdither._io.lists.offsets import read_offsets
+from fourierdither._io.lists.tables import read_table
 
 from .files import plain
 
