@@ -26,7 +26,7 @@ from . import arguments, checks
 from .aligning import Aligner, Alignment
 from .gathering import collect
 from .leveling import Comparison, LevelingRequest, level_by_headers, with_reference
-from .placing import Placement, Placer, PlacingRequest, Remark, Translations
+from .placing import Placement, PlacingRequest, Remark, Translations, place_frames
 from .scaling import binning_factors, rescaled
 from .spoilt import find_empty, find_saturated, find_starless
 
@@ -169,7 +169,7 @@ def _place_and_level(
     as_read = read
 
     def place(own: PlacingRequest, remarks: list[Remark]) -> Placement:
-        return Placer(images, read, own, finder, runner).placement(own.translations, remarks)
+        return place_frames(images, read, own, finder, runner, remarks)
 
     try:
         placement = aligner.place(place, request, said)

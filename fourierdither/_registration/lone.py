@@ -15,7 +15,7 @@ from scipy.special import gammaincc
 
 from .._stars.finder import Sources
 from .._stars.peaks import USUAL_RADIUS
-from .pointing import STILL, Pointing, Similarity
+from .pointing import STILL, Flags, Pointing, Similarity
 
 Array = NDArray[Any]
 
@@ -38,7 +38,12 @@ def match_lone(
     """Return the shifts that lay each other pointing on one of the ``stars`` of ``fixed``."""
     tried = stars[stars < _CANDIDATES]
     tried = tried[(_is_wide(fixed.sources) | (fixed.sources.roundness > _ROUND))[tried]]
-    found = [_shifts(fixed, star, others, len(tried)) for star in tried.tolist() if others]
+    # Each is one try of several, and the likelier to be the target the more light it has.
+    strengths = fixed.sources.strength[tried]
+    tries = 2 / (strengths / strengths.sum() + 1 / max(len(tried), 1))
+    found = [
+        _shifts(fixed, star, others, own) for star, own in zip(tried, tries, strict=True) if others
+    ]
     chosen: list[Similarity | None] = []
     for n, other in enumerate(others):
         shifts = np.array([own[n] for own in found if own and own[n] is not None])
@@ -62,7 +67,7 @@ def wide_and_moving(fixed: Pointing, others: Sequence[Pointing]) -> Array:
 
 
 def _shifts(
-    fixed: Pointing, star: int, others: Sequence[Pointing], tries: int
+    fixed: Pointing, star: int, others: Sequence[Pointing], tries: float
 ) -> list[complex | None] | None:
     """Return the shift that one source gives each frame; nothing if its twins could be chance."""
     lookalikes = [_lookalikes(fixed, star, other) for other in others]
@@ -72,11 +77,11 @@ def _shifts(
             for rows, other in zip(lookalikes, others, strict=True)
         ]
     # The rate of lookalikes comes from those beyond one in each frame, and a little for luck.
-    spare = sum(max(len(rows) - 1, 0) for rows in [*lookalikes, _lookalikes(fixed, star, fixed)])
+    rivals = zip([*others, fixed], [*lookalikes, _lookalikes(fixed, star, fixed)], strict=True)
+    spare = sum(_are_apart(pointing.sources[rows]).sum() for pointing, rows in rivals)
     few_hits = all(len(pointing.places) <= 1 for pointing in (fixed, *others))
-    rate = (spare + (0.05 if few_hits or _is_wide(fixed.sources[star]) else 0.5)) / (
-        len(others) + 1
-    )
+    luck = 0.05 if few_hits or _is_wide(fixed.sources[star]) else 0.5
+    rate = (spare + luck / (1 + 9 * (star == 0 and _stands_out(fixed)))) / (len(others) + 1)
     twins, chances = zip(
         *(_twin(fixed, star, *pair, rate) for pair in zip(others, lookalikes, strict=True)),
         strict=True,
@@ -106,6 +111,19 @@ def _is_wide(sources: Sources) -> Array:
     return np.asarray((across > _WIDEST_HIT) | (sources.radius > 2 * USUAL_RADIUS))
 
 
+def _are_apart(sources: Sources) -> Flags:
+    """Return which sources are no part of the strongest, as its speckles and its halo are."""
+    distances = np.hypot(*(sources.pixels - sources.pixels[:1]).T)
+    return np.asarray(distances > sources.radius + sources.radius[:1])
+
+
+def _stands_out(pointing: Pointing) -> bool:
+    """Whether the strongest source is wide, and ten times as strong as any other."""
+    sources = pointing.sources
+    rival = sources.strength[_are_apart(sources)].max(initial=pointing.noise)
+    return bool(np.any(_is_wide(sources[:1]) & (sources.strength[:1] > 10 * rival)))
+
+
 def _lookalikes(fixed: Pointing, star: int, other: Pointing) -> Array:
     """Return the sources that could be a star's twin."""
     wanted, seen = fixed.sources[star], other.sources
@@ -113,7 +131,9 @@ def _lookalikes(fixed: Pointing, star: int, other: Pointing) -> Array:
     alike = (widths < _WIDTH_RANGE) & (seen.roundness > _ROUND * wanted.roundness)
     # The seeing may change much, and a galaxy may be found at another binning.
     alike |= _is_wide(wanted) & _is_wide(seen) & (widths < 4 * _WIDTH_RANGE)
-    return np.flatnonzero(alike & (_flux_misfit(wanted, seen) < np.log(_FLUX_RANGE)))
+    alike &= _flux_misfit(wanted, seen) < np.log(_FLUX_RANGE)
+    alike[:1] |= star == 0 and _stands_out(fixed) and _stands_out(other)
+    return np.flatnonzero(alike)
 
 
 def _stays_put(fixed: Pointing, star: int, others: Sequence[Pointing]) -> bool:

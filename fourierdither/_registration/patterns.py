@@ -1,32 +1,39 @@
 """The motion that lays one pointing's sources on another's.
 
-Motions are proposed by a vote on the shift, and failing that by similar triangles. One test judges
-them all: how often chance alone would line up as many sources, in so many tries.
+Motions are proposed by a vote on the shift, and failing that by like quads. One test judges them
+all: the number of false alarms, which is how often chance alone would line up as many sources in so
+many tries (Moisan & Stival 2004, IJCV 57, 201).
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import combinations
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .pointing import STILL, TOLERANCE, Pointing, Similarity, as_points
+from .pointing import (
+    FALSE_ALARMS,
+    STILL,
+    TOLERANCE,
+    Complexes,
+    Field,
+    Floats,
+    Pointing,
+    Rows,
+    Similarity,
+    as_points,
+)
+from .quads import propose, quads
 
-Array = NDArray[Any]
-
-# A match stands if chance would give one as good in fewer than this share of pairs of frames.
-_FALSE_ALARMS = 1e-4
 # The first vote takes every source, but only shifts this near the guess, in tolerances.
 _NEAR = 8
 # Later proposals come from this many of the strongest sources: few, for stars among cosmic rays,
 # and many, for a small overlap.
-_STRONGEST = (12, 60, 300)
-# Triangles are made of a source and its nearest few, and are similar if their shapes agree so well.
-_NEIGHBOURS, _SIMILAR = 6, 0.015
+STRONGEST = (12, 60, 300)
+# A vote among this many shifts takes a few tenths of a second.
+MOST_VOTES = 2**19
 
 
 class Match(NamedTuple):
@@ -38,8 +45,8 @@ class Match(NamedTuple):
     """Whether they stay put on the detector to within their errors, as its blemishes would."""
     has_moved: bool
     """Whether each of them has plainly left its pixels."""
-    miss: float
-    """The median distance within the pairs, in pixels."""
+    error: float
+    """Of its shift, in pixels, by the noise of the sources."""
 
 
 def match(moving: Pointing, fixed: Pointing) -> Match | None:
@@ -62,97 +69,127 @@ def match(moving: Pointing, fixed: Pointing) -> Match | None:
     return found
 
 
-def _search(moving: Pointing, fixed: Pointing) -> Match | None:
+def match_shift(moving: Field, fixed: Field) -> Similarity | None:
+    """Return the shift that lays a field on a far larger one, if their sources say."""
     if min(len(moving.places), len(fixed.places)) == 0:
         return None
-    pair, best = _Pair(moving, fixed), None
+    pair, ours = Pair(moving, fixed), moving.places[: STRONGEST[-1]]
+    shifts = fixed.places[: MOST_VOTES // len(ours), None] - ours
+    motion, false_alarms = pair.best([vote(shifts.ravel(), pair.tolerance / 4)])
+    # What stays on the detector matches without a shift, and has been judged frame by frame.
+    is_sure = false_alarms < np.log(FALSE_ALARMS) and abs(motion.shift) > _NEAR * pair.tolerance
+    return motion if is_sure else None
+
+
+def _search(moving: Pointing, fixed: Pointing) -> Match | None:
+    """Match two pointings, and tell how their sources move. Even undithered stars jitter."""
+    if min(len(moving.places), len(fixed.places)) == 0:
+        return None
+    pair = Pair(moving, fixed)
+    longest = max(len(moving.places), len(fixed.places))
+    counts = STRONGEST[: 1 + np.searchsorted(STRONGEST, longest)]
+    motion, false_alarms = pair.best(_proposals(pair, counts))
     # Longer lists of sources give more proposals, and so more chances.
-    least = np.log(_FALSE_ALARMS / len(pair.counts) ** 3)
-    for proposals in pair.proposals():
-        for motion in (motion for proposal in proposals for motion in pair.settled(proposal)):
-            if (false_alarms := pair.false_alarms(motion)) < least:
-                best, least = pair.described(motion), false_alarms
-        # A bare pass is no end: after a half turn, any two stars match by a shift, exchanged.
-        # Nor is a loose fit, as a lattice of sources gives in many ways.
-        if best and least < 3 * np.log(_FALSE_ALARMS) and best.miss < STILL / 2:
-            break
-    return best
+    if false_alarms > np.log(FALSE_ALARMS / len(counts) ** 3):
+        return None
+    ours, theirs, misses = pair.paired(motion)
+    steps = moving.sources.pixels[ours] - fixed.sources.pixels[theirs]
+    middle = np.median(steps, axis=0)
+    scatter = np.median(np.hypot(*(steps - middle).T))
+    error = scatter / np.sqrt(len(steps)) + STILL / len(steps) ** 2
+    is_still = scatter < TOLERANCE and np.hypot(*middle) <= 4 * error
+    has_moved = np.median(np.hypot(*steps.T)) > STILL + 3 * np.median(misses) / moving.pixel_size
+    weight = np.sum(1 / (moving.errors[ours] ** 2 + fixed.errors[theirs] ** 2))
+    return Match(motion, bool(is_still), bool(has_moved), float(weight**-0.5))
 
 
-class _Pair:
-    """Two pointings, while a motion between them is sought."""
+def _proposals(pair: Pair, counts: tuple[int, ...]) -> Iterator[list[Similarity]]:
+    """Yield motions to try, in batches, the likeliest and cheapest first."""
+    if pair.moving.located and pair.fixed.located:
+        yield pair.near_vote()
+    for count in counts:
+        ours, theirs = pair.moving.places[:count], pair.fixed.places[:count]
+        yield vote((theirs[:, None] - ours).ravel(), pair.tolerance)
+        # The fewest sources make every quad that they can, and the others about as many.
+        both = (quads(places, STRONGEST[0] ** 3 * 2) for places in (ours, theirs))
+        yield propose(ours, theirs, *both, tries=STRONGEST[-1] * 8 // count)
 
-    def __init__(self, moving: Pointing, fixed: Pointing) -> None:
-        self.moving, self.fixed = moving, fixed
+
+class Pair:
+    """Two fields, while a motion between them is sought."""
+
+    def __init__(self, moving: Field, fixed: Field, doubt: float = 0) -> None:
+        """``doubt`` is how far the first was moved to bring it here, if it was."""
+        self.moving, self.fixed, self.doubt = moving, fixed, doubt
         self.tree = KDTree(as_points(fixed.places))
         self.tolerance = TOLERANCE * max(moving.pixel_size, fixed.pixel_size)
-        longest = max(len(moving.places), len(fixed.places))
-        self.counts = _STRONGEST[: 1 + np.searchsorted(_STRONGEST, longest)]
 
-    def proposals(self) -> Iterator[list[Similarity]]:
-        """Yield motions to try, in batches, the likeliest and cheapest first."""
-        ours, theirs = self.moving.places, self.fixed.places
-        if self.moving.located and self.fixed.located:
-            rows, columns = self._within(ours, _NEAR * self.tolerance)
-            yield _vote(theirs[columns] - ours[rows], self.tolerance)
-        for count in self.counts:
-            yield _vote((theirs[:count, None] - ours[:count]).ravel(), self.tolerance)
-            yield _by_triangles(ours[:count], theirs[:count], self.tolerance)
+    def near_vote(self) -> list[Similarity]:
+        """Return the shift near the guess that most sources agree on."""
+        rows, columns = self._within(self.moving.places, _NEAR * self.tolerance)
+        return vote(self.fixed.places[columns] - self.moving.places[rows], self.tolerance)
 
-    def settled(self, motion: Similarity) -> Iterator[Similarity]:
+    def best(self, batches: Iterable[list[Similarity]]) -> tuple[Similarity, float]:
+        """Return the best motion that some proposals lead to, and the log of its false alarms."""
+        best, least = Similarity(), np.inf
+        for batch in batches:
+            for motion in (motion for proposal in batch for motion in self._settled(proposal)):
+                if (false_alarms := self._false_alarms(motion)) < least:
+                    best, least = motion, false_alarms
+            # A bare pass is no end: after a half turn, any two stars match by a shift, exchanged.
+            # Nor is a loose fit, as a lattice of sources gives in many ways.
+            is_sure = least < 3 * np.log(FALSE_ALARMS)
+            if is_sure and np.median(self.paired(best)[2]) < self.tolerance / 8:
+                break
+        return best, least
+
+    def paired(self, motion: Similarity, slack: float = 1) -> tuple[Rows, Rows, Floats]:
+        """Return the rows in each field of the sources that a motion pairs, and their misses."""
+        distances, nearest = self.tree.query(as_points(motion(self.moving.places)))
+        close = np.flatnonzero(distances < slack * self.tolerance * max(abs(motion.factor), 1))
+        return close, nearest[close], distances[close]
+
+    def _settled(self, motion: Similarity) -> Iterator[Similarity]:
         """Fit a motion to the sources that it pairs; then again with a free roll and zoom."""
-        ours, theirs = self._paired(motion, 1)
-        if len(ours) == 0:
+        moving, fixed, flip = (
+            self.moving.places,
+            self.fixed.places,
+            motion._replace(factor=1, shift=0),
+        )
+        ours, theirs, _ = self.paired(motion)
+        if len(ours) == 0 or not 0.1 < abs(motion.factor) < 10:
             return
-        misses = theirs - motion(ours)
-        shift = motion.shift + complex(*np.median(as_points(misses), axis=0))
-        motion = motion._replace(shift=shift)
+        step = np.median(as_points(fixed[theirs] - motion(moving[ours])), axis=0)
+        motion = motion._replace(shift=motion.shift + complex(*step))
         yield motion
-        first, count = len(ours), 0
+        first, count, is_turned = len(ours), 0, motion.factor != 1 or self.doubt > 0
         # A roll or zoom that is a little off pairs one part of the field, and each fit pairs more.
         while len(ours) > max(count, 2):
-            count, motion = len(ours), _fitted(ours, theirs, motion.mirrored)
-            if not 0.1 < abs(motion.factor) < 10:
+            factor, shift = Similarity.terms(flip(moving[ours]), fixed[theirs])
+            count, motion = len(ours), Similarity(complex(factor), complex(shift), flip.mirrored)
+            ours, theirs, misses = self.paired(motion, 2)
+            if len(ours) == 0 or not 0.1 < abs(motion.factor) < 10:
                 return
-            ours, theirs = self._paired(motion, 2)
-            misses = np.abs(theirs - motion(ours))
-            close = misses <= max(3 * np.median(misses), self.tolerance) if len(ours) else []
+            close = misses <= max(3 * np.median(misses), self.tolerance)
             ours, theirs = ours[close], theirs[close]
-        if count and len(self._paired(motion, 1)[0]) > first:
+        # A roll must pair more sources than a shift does, unless one was proposed.
+        if count and len(self.paired(motion)[0]) > first - is_turned:
             yield motion
 
-    def described(self, motion: Similarity) -> Match:
-        """Tell how the paired sources move on the detector. Even undithered stars jitter."""
-        distances, twins = self.tree.query(as_points(motion(self.moving.places)))
-        close = distances < self.tolerance * max(abs(motion.factor), 1)
-        steps = self.moving.sources.pixels[close] - self.fixed.sources.pixels[twins[close]]
-        middle = np.median(steps, axis=0)
-        scatter = np.median(np.hypot(*(steps - middle).T))
-        error = scatter / np.sqrt(len(steps)) + STILL / len(steps) ** 2
-        is_still = scatter < TOLERANCE and np.hypot(*middle) <= 4 * error
-        miss = np.median(distances[close]) / self.moving.pixel_size
-        has_moved = np.median(np.hypot(*steps.T)) > STILL + 3 * miss
-        return Match(motion, bool(is_still), bool(has_moved), float(miss))
-
-    def _within(self, places: Array, distance: float) -> tuple[Array, Array]:
+    def _within(self, places: Complexes, distance: float) -> tuple[Rows, Rows]:
         pairs = KDTree(as_points(places)).sparse_distance_matrix(
             self.tree, distance, output_type="ndarray"
         )
         return pairs["i"], pairs["j"]
 
-    def _paired(self, motion: Similarity, slack: float) -> tuple[Array, Array]:
-        distances, nearest = self.tree.query(as_points(motion(self.moving.places)))
-        close = distances < slack * self.tolerance * max(abs(motion.factor), 1)
-        return self.moving.places[close], self.fixed.places[nearest[close]]
-
-    def false_alarms(self, motion: Similarity) -> float:
+    def _false_alarms(self, motion: Similarity) -> float:
         """Work out the log of the number of false alarms that are as good as a motion.
 
         The strongest 1, 2, 4... sources of the overlap are counted, within several distances.
         """
         moving, fixed = self.moving, self.fixed
         places, tolerance = motion(moving.places), self.tolerance * max(abs(motion.factor), 1)
-        ours, theirs = fixed.covers(places), moving.covers(motion.undo(fixed.places))
+        ours, theirs = fixed.covers(places), moving.covers(motion.inverse(fixed.places))
         rows, columns = self._within(places, _NEAR * tolerance)
         ranks = np.maximum(np.cumsum(ours)[rows], np.cumsum(theirs)[columns])
         distances = np.abs(places[rows] - fixed.places[columns]) / tolerance
@@ -160,7 +197,9 @@ class _Pair:
         among = ranks <= counts[:, None]
 
         # Chance pairs are counted from the area, and from the near misses, which know of clusters.
-        area = max(fixed.area * np.mean(_covered(moving, fixed, motion)), tolerance**2)
+        steps, sides = np.linspace(0.01, 0.99, 32), fixed.high - fixed.low
+        grid = fixed.low + sides.real * steps + 1j * sides.imag * steps[:, None]
+        area = max(fixed.area * np.mean(moving.covers(motion.inverse(grid))), tolerance**2)
         even = np.minimum(counts, ours.sum()) * np.minimum(counts, theirs.sum()) / area
         misses = np.sum(among & (distances > 2), axis=1) / (_NEAR**2 - 4)
         expected = np.maximum(np.maximum(even, 1 / area) * np.pi * tolerance**2, misses)
@@ -168,20 +207,14 @@ class _Pair:
         found = np.array([np.sum(among & (distances < limit), axis=1) for limit in limits])
         found = np.minimum(found, min(len(set(side[distances < 1])) for side in (rows, columns)))
 
-        tries = 1 + (abs(motion(moving.centre) - moving.centre) / (limits * tolerance)) ** 2
-        if motion.factor != 1 or motion.mirrored:
+        moved = abs(motion(moving.centre) - moving.centre) + self.doubt
+        tries = 1 + (moved / (limits * tolerance)) ** 2
+        if motion.factor != 1 or motion.mirrored or self.doubt:
             tries = tries * 2 * np.pi * (fixed.reach / (limits * tolerance)) ** 2
         return float(np.min(_log_tail(found, expected * limits**2) + np.log(tries * found.size)))
 
 
-def _covered(moving: Pointing, fixed: Pointing, motion: Similarity) -> Array:
-    steps, sides = np.linspace(0.01, 0.99, 32), fixed.high - fixed.low
-    return moving.covers(
-        motion.undo(fixed.low + sides.real * steps + 1j * sides.imag * steps[:, None])
-    )
-
-
-def _log_tail(count: Array, mean: Array) -> Array:
+def _log_tail(count: Floats, mean: Floats) -> Floats:
     """Return the log of the chance that a Poisson variable reaches a count (Chernoff's bound)."""
     count = np.maximum(count, mean)
     return np.asarray(
@@ -189,59 +222,15 @@ def _log_tail(count: Array, mean: Array) -> Array:
     )
 
 
-def _fitted(ours: Array, theirs: Array, mirrored: bool) -> Similarity:
-    ours = np.conj(ours) if mirrored else ours
-    arms = ours - ours.mean()
-    factor = np.vdot(arms, theirs) / max(np.vdot(arms, arms).real, 1e-300)
-    return Similarity(complex(factor), complex(theirs.mean() - factor * ours.mean()), mirrored)
-
-
-def _vote(shifts: Array, tolerance: float) -> list[Similarity]:
+def vote(shifts: Complexes, tolerance: float) -> list[Similarity]:
     """Return the shift that most others are close to; of equals, the shortest."""
     if len(shifts) == 0:
         return []
     # Counting in cells first leaves only a few shifts to be counted exactly.
     cells = np.rint(shifts.real / (2 * tolerance)) * 1e7 + np.rint(shifts.imag / (2 * tolerance))
     _, firsts, counts = np.unique(cells, return_index=True, return_counts=True)
-    tried = shifts[firsts[np.argsort(-counts, kind="stable")[: _STRONGEST[1]]]]
+    tried = shifts[firsts[np.argsort(-counts, kind="stable")[: STRONGEST[1]]]]
     tried = tried[np.argsort(np.abs(tried), kind="stable")]
     tree = KDTree(as_points(shifts), balanced_tree=False, compact_nodes=False)
     voters = max(tree.query_ball_point(as_points(tried), 1.5 * tolerance), key=len)
     return [Similarity(shift=complex(*np.median(as_points(shifts[voters]), axis=0)))]
-
-
-def _by_triangles(ours: Array, theirs: Array, tolerance: float) -> list[Similarity]:
-    """Return the motion, straight and mirrored, that most pairs of similar triangles agree on."""
-    if min(len(ours), len(theirs)) < 3:
-        return []
-    (starts, bases, shapes), (ends, sides, wanted) = _triangles(ours), _triangles(theirs)
-    tree, motions, middle = KDTree(as_points(wanted)), [], ours.mean()
-    for mirrored in (False, True):
-        flip = Similarity(mirrored=mirrored)
-        distances, twins = tree.query(as_points(flip(shapes)), 3, distance_upper_bound=_SIMILAR)
-        order = np.argsort(distances, axis=None)[: np.isfinite(distances).sum()]
-        if len(order):
-            rows, twins = order // 3, twins.ravel()[order]
-            factors = sides[twins] / flip(bases[rows])
-            centres = ends[twins] + factors * flip(middle - starts[rows])
-            # Motions are compared by where they put the middle and the rim of the field.
-            arm = np.std(ours)
-            poses = np.hstack([as_points(centres), as_points(factors * arm)])
-            agreeing = KDTree(poses).query_ball_point(poses, max(_SIMILAR * arm, tolerance))
-            chosen = max(agreeing, key=len)
-            a, b = rows[chosen], twins[chosen]
-            corners = np.r_[starts[a], starts[a] + bases[a]], np.r_[ends[b], ends[b] + sides[b]]
-            motions.append(_fitted(*corners, mirrored))
-    return [motion for motion in motions if 0.1 < abs(motion.factor) < 10]
-
-
-def _triangles(places: Array) -> tuple[Array, Array, Array]:
-    """Return a corner of each triangle, a side from there, and the other side over that one."""
-    count = len(places) if len(places) <= _STRONGEST[0] else _NEIGHBOURS + 1
-    near = KDTree(as_points(places)).query(as_points(places), count)[1]
-    choices = [(0, *others) for others in combinations(range(1, count), 2)]
-    corners = places[np.unique(np.sort(near[:, choices].reshape(-1, 3)), axis=0)]
-    opposite = np.abs(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
-    order = np.argsort(opposite)
-    first, second, third = np.take_along_axis(corners, order, axis=1)[opposite.min(axis=1) > 0].T
-    return first, second - first, (third - first) / (second - first)

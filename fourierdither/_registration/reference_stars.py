@@ -41,3 +41,5 @@ class Tie:
     matrix: NDArray[np.float64]
     """A roll and a scale, and perhaps a mirroring."""
     offset: NDArray[np.float64]
+    error: float = 0.0
+    """How far the tie may be wrong at the corners of the field, by the scatter of its stars."""

@@ -20,7 +20,7 @@ from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
 from .._stars.finder import LEAST_RADIUS
 from .._stars.peaks import fill_holes, find_peaks, without_sky
-from .sightings import Sightings
+from .sightings import Sightings, medians
 
 Array = NDArray[Any]
 
@@ -48,6 +48,10 @@ class Measured(NamedTuple):
     """In place of the windows: the values of the middle 5 x 5 pixels, and their variances."""
     middle: Array
     """The (x, y) of the middle one."""
+
+    def window(self, which: int) -> tuple[Array, Array, Array]:
+        """Return the positions, covariances and radii under one of the windows."""
+        return self.pixels[:, which], self.covariance[:, which], self.radius[:, which]
 
 
 @dataclass(frozen=True)
@@ -148,15 +152,6 @@ def window_dependence(
         noise[shown] = (2 * spread) ** 2 / counts[shown]
         excess[:, k] = (means - means[anchors]) ** 2 - 4 * (noise + noise[anchors])
     return np.asarray(np.sqrt(excess.reshape(-1, 2, 2).min(axis=1).clip(0)) * (counts > 2)[:, None])
-
-
-def medians(values: Array, labels: Array) -> Array:
-    """Return the median of the values with each label 0, 1, 2...; any value if there are none."""
-    if len(labels) == 0:
-        return values
-    counts, ranked = np.bincount(labels), values[np.lexsort((values, labels))]
-    starts = np.cumsum(counts) - counts
-    return np.asarray((ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / 2)
 
 
 def _ranks(labels: Array) -> Array:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from .._core.pixel_map import PixelMap
 from .._stars.peaks import USUAL_RADIUS
-from .refinement import Measured, medians
-from .sightings import Sightings
+from .refinement import Measured
+from .sightings import Sightings, medians
 
 Array = NDArray[Any]
 
@@ -29,7 +29,7 @@ def by_profile(
     seen: Sightings, measured: Measured, maps: dict[int, PixelMap]
 ) -> tuple[Array, Array, Array] | None:
     """Return positions, covariances and radii with the sharp stars refitted, if there are many."""
-    pixels, covariance, radius = (part[:, 1].copy() for part in measured[:3])
+    pixels, covariance, radius = (part.copy() for part in measured.window(1))
     sharp = medians(seen.radius, seen.star)[seen.star] < USUAL_RADIUS
     sharp &= np.abs(pixels - measured.middle).max(axis=1) < 1
     if sharp.sum() < _FEWEST:

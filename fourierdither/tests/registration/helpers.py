@@ -6,11 +6,11 @@ from scipy import special
 from fourierdither._core.errors import warn
 from fourierdither._core.parallel import Runner
 from fourierdither._nddata.frames import to_frames
-from fourierdither._preparation.placing import Placer, PlacingRequest
+from fourierdither._preparation.placing import PlacingRequest, place_frames
 from fourierdither._stars.finder import StarFinder
 from fourierdither.datasets import simulate_field
 
-from ..skies import dithers, tangent_wcs
+from ..skies import dithers, observe, tangent_wcs
 
 
 def misplaced_field(count, k, seed, *, wcs, **keywords):
@@ -76,11 +76,11 @@ def star_list(rng, count, low, high, faintest=3, brightest=5):
     return rng.uniform(low, high, (count, 2)), 10 ** rng.uniform(faintest, brightest, count)
 
 
-def placed(frames, offsets="auto"):
+def placed(frames, offsets="auto", stars=None):
     """Return where a mosaic would put the frames, without the cost of making one."""
-    request, said = PlacingRequest(offsets, 0, None), []
+    request, said = PlacingRequest(offsets, 0, None, stars=stars), []
     read, finder = to_frames(frames, Runner()), StarFinder(Runner())
-    placement = Placer(frames, read, request, finder, Runner()).placement(None, said)
+    placement = place_frames(frames, read, request, finder, Runner(), said)
     for remark in said:
         warn(*remark)
     return placement
@@ -96,3 +96,19 @@ def misses(placement, cameras):
             for own, camera in zip(placement.maps, cameras, strict=True)
         ]
     )
+
+
+def shoot(cameras, stars, rng, fwhms=(1.5,), header_errors=None):
+    """Return frames without a WCS, or with errors of so many pixels and degrees in theirs."""
+    widths = [fwhms[n % len(fwhms)] for n in range(len(cameras))]
+    frames = observe([c.light(*stars, w) for c, w in zip(cameras, widths, strict=True)], rng)
+    if header_errors is not None:
+        slip, twist = header_errors
+        for n, (frame, camera) in enumerate(zip(frames, cameras, strict=True)):
+            frame.wcs = camera.wcs(rng.normal(0, slip, 2) * (n > 0), rng.normal(0, twist) * (n > 0))
+    return frames
+
+
+def report(found, limit):
+    print(f"{found:.4f} px")
+    assert found < limit

@@ -4,21 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from fourierdither import FourierDitherWarning, RegistrationError
+from fourierdither import FourierDitherWarning, RegistrationError, read_frames
 
 from ..skies import BOX, INTERLACE, Stars, add_cosmic_rays, gaussians, observe, sample
-from .helpers import Camera, misses, placed, star_list, worst
-
-
-def shoot(cameras, stars, rng, fwhms=(1.5,), header_errors=None):
-    """Return frames without a WCS, or with errors of so many pixels and degrees in theirs."""
-    widths = [fwhms[n % len(fwhms)] for n in range(len(cameras))]
-    frames = observe([c.light(*stars, w) for c, w in zip(cameras, widths, strict=True)], rng)
-    if header_errors is not None:
-        slip, twist = header_errors
-        for n, (frame, camera) in enumerate(zip(frames, cameras, strict=True)):
-            frame.wcs = camera.wcs(rng.normal(0, slip, 2) * (n > 0), rng.normal(0, twist) * (n > 0))
-    return frames
+from .helpers import Camera, misses, placed, report, shoot, star_list, worst
 
 
 def shifted(rng, size, count, reach):
@@ -30,11 +19,6 @@ def add_hot_clumps(frames, rng, share=0.002):
     hot = ndimage.uniform_filter((rng.random(shape) < share) * 10 ** rng.uniform(3, 4.5, shape), 2)
     for frame in frames:
         frame.data += hot
-
-
-def report(found, limit):
-    print(f"{found:.4f} px")
-    assert found < limit
 
 
 @pytest.mark.parametrize("header_errors", [(3, 0.1), None])
@@ -176,3 +160,24 @@ def test_a_lone_target_a_pixel_from_where_the_headers_put_it(count, step):
     for frame, offset in zip(frames, stated, strict=True):
         frame.wcs = Camera(64, offset).wcs()
     assert worst(placed(frames), true) < 0.05
+
+
+def test_a_shuffled_raster_without_a_wcs():
+    rng = np.random.default_rng(0)
+    cells = np.indices((5, 5)).reshape(2, -1).T[np.r_[0, 1 + rng.permutation(24)]]
+    cameras = [Camera(96, -70.3 * cell) for cell in cells]
+    frames = shoot(cameras, star_list(rng, 800, 0, 380, 3.7), rng)
+    report(misses(placed(frames), cameras).max(), 0.05)
+
+
+@pytest.mark.parametrize("spoilt", [None, 0])
+def test_good_headers_hold_thin_overlaps(real_data, spoilt):
+    """The headers of these 2MASS tiles, with pixels of 1 arcsec, are good to 0.1 arcsec."""
+    frames = read_frames(real_data / "twomass_m17")
+    stated, corners = placed(frames, "wcs").maps, [(0, 0), (0, 1023), (511, 0), (511, 1023)]
+    if spoilt is not None:
+        frames[spoilt].wcs.wcs.crpix += (7, -4)
+    moves = [
+        new(corners) - old(corners) for new, old in zip(placed(frames).maps, stated, strict=True)
+    ]
+    report(np.linalg.norm(moves - moves[0].mean(axis=0), axis=-1).max(), 0.25)
