@@ -3,7 +3,7 @@
 Both frames are band-passed, at each of several binnings. Their correlation coefficient r is taken
 at every lag, over the pixels that overlap there (Padfield 2012, IEEE Trans. Image Process. 21,
 2706). By chance alone, atanh(r) sqrt(n - 3) is a unit normal, where n counts the independent cells
-of the overlap (Bartlett 1935, J. R. Stat. Soc. 98, 536). Values are clipped, and only the cells that
+of the overlap (Bartlett 1935, J. R. Stat. Soc. 98, 536). Values are clipped, and only cells that
 hold the power are counted, so that a match cannot rest on one hit in each frame. A pattern of the
 detector correlates alike at opposite lags, so what the opposite lag shows is taken off.
 

@@ -64,6 +64,8 @@ def match(moving: Pointing, fixed: Pointing) -> Match | None:
         return None
     if found is None or not found.has_moved:
         found = _search(moving, fixed)
+    elif still.mean() > 0.1 and (whole := _search(moving, fixed)) and whole.has_moved:
+        found = whole  # they were stars of a lattice, which fell on each other's pixels
     if found and found.is_still and moving.located and fixed.located:
         return found if abs(found.motion(moving.centre) - moving.centre) < STILL else None
     return found
