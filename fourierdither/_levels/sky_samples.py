@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +92,7 @@ def sample_skies(
     keys = np.e * pixels.sum(axis=1) + np.pi * pixels.prod(axis=1)
     pairs = Pairs.of(places, owners, keys, values, variances)
     noise = np.sqrt([sky_variance(frame) for frame in frames])[owners]
-    # A fifth of the starlight, which is what seeing changes, would then be 0.1 of the noise.
+    # Seeing changes a clipped sample by up to a fifth of the starlight, here 0.1 of the noise.
     if len(pairs) and np.median(starlight / noise) > 0.5 and _agree_with(pairs, starlight):
         values = values + starlight
         pairs = replace(pairs, difference=pairs.between(values))
@@ -116,13 +115,13 @@ def _agree_with(pairs: Pairs, starlight: Array) -> bool:
     return scatter(pairs.difference + pairs.between(starlight)) < 1.5 * scatter(pairs.difference)
 
 
-def _sample(frame: Frame, area: Box | None, spacing: float) -> tuple[NDArray[Any], ...]:
+def _sample(frame: Frame, area: Box | None, spacing: float) -> tuple[NDArray[np.number], ...]:
     places, pixels = _lattice_on(frame, part_in(frame, area), spacing)
     half = max(WINDOW / 2 / pixel_side(frame), 2.0)
     values, x, y = frame.loaded().read_stamps(pixels, 2 * round(half), frame.sky)
-    # A blur S damps the window's cosine of wavenumber k by exp(-k^2 S / 2), which is undone here.
+    # A blur S damps the window's cosine of wavenumber k by exp(-k^2 S / 2), which is undone.
     blur = frame.blur.terms[0, ::2].mean() / pixel_side(frame) ** 2
-    depth = np.exp(np.clip((np.pi / half) ** 2 * blur / 2, -0.2, 0.2))
+    depth = 1 + np.clip((np.pi / half) ** 2 * blur / 2, -0.2, 0.2)
     columns = _fit_planes(values, x / half, y / half, depth, sky_variance(frame))
     return tuple(column[np.isfinite(columns[0])] for column in (places, pixels, *columns))
 
@@ -143,57 +142,60 @@ def _lattice_on(frame: Frame, box: Box, spacing: float) -> tuple[NDArray[np.int6
 
 
 def _fit_planes(
-    values: NDArray[Any], x: Array, y: Array, depth: float, noise: float
+    values: NDArray[np.floating], x: Array, y: Array, depth: float, noise: float
 ) -> tuple[Array, ...]:
-    """Return each stamp's clipped value, its variance, the light clipped, and the pixels' variance.
+    """Return each stamp's clipped value, its variance, its starlight, and its pixels' variance.
 
     ``x`` and ``y`` run from -1 to 1 across a smooth window, which makes the result nearly
     independent of where the pixels fall.
     """
-    across, down = (
-        np.where(abs(arm) <= 1, 1 + depth * np.cos(np.pi * arm), 0) / 2 for arm in (x, y)
-    )
+    across, down = _window(x), _window(y)
     few = values[:, ::2, ::2].reshape(len(values), -(-x.shape[1] // 2) * -(-y.shape[1] // 2))
     level = row_medians(few)
-    spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None]))
+    spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None])).astype(float)
+    residuals = np.subtract(values, level[:, None, None], dtype=float)
+    kept = np.abs(residuals) < _CLIP * np.fmax(spread, np.sqrt(noise))[:, None, None]
+    n, j, i = np.nonzero(~kept & ~np.isnan(values))
+    # In a crowd the true sky lies below the median, by about the crowd's own scatter.
+    light, crowd = residuals[n, j, i], np.sqrt(np.maximum(spread**2 - noise, 0))[n]
+    is_star = _shoulders(residuals, n, j, i) + 2 * crowd > _LEAST_SHOULDERS * light
+    is_star &= light > 0
+    np.copyto(residuals, 0, where=~kept)
+
     # Powers of x and y, times the window: sums over a stamp are then two products of matrices.
     along_x = np.stack([across, across * x, across * x**2], axis=2)
     along_y = np.stack([down, down * y, down * y**2], axis=1)
     of_x, of_y = np.array([0, 1, 0]), np.array([0, 0, 1])
-    residuals = values - level[:, None, None]
-    kept = np.abs(residuals) < _CLIP * np.fmax(spread, float(np.sqrt(noise)))[:, None, None]
-    n, j, i = np.nonzero(~kept & ~np.isnan(values))
-    light, window = residuals[n, j, i], down[n, j] * across[n, i]
-    # In a crowd the true sky lies below the median, by about the crowd's own scatter.
-    crowd = np.sqrt(np.maximum(spread.astype(float) ** 2 - noise, 0))
-    is_star = _shoulders(residuals, n, j, i) + 2 * crowd[n] > _LEAST_SHOULDERS * light
-    window *= is_star & (light > 0)
-    np.copyto(residuals, 0, where=~kept)
-    residuals = residuals.astype(float, copy=False)
-
     moments = along_y @ kept.astype(float) @ along_x
     normal = moments[:, of_y[:, None] + of_y, of_x[:, None] + of_x] + np.diag([1e-12, 1e-6, 1e-6])
-    right = (along_y @ residuals @ along_x)[:, of_y, of_x]
-    inverse = np.linalg.inv(normal)
-    terms = (inverse @ right[..., None])[..., 0]
-    squares = (along_y[:, :1] @ residuals**2 @ along_x[..., :1])[:, 0, 0]
-    weight = normal[:, 0, 0]
+    inverse, weight = np.linalg.inv(normal), normal[:, 0, 0]
+    terms = (inverse @ (along_y @ residuals @ along_x)[:, of_y, of_x, None])[..., 0]
+    residuals[n, j, i] = light
+    residuals -= (terms[:, :1] + terms[:, 1:2] * x)[:, None] + (terms[:, 2:] * y)[..., None]
     # The plane takes up about one and a half pixels' worth of the noise.
-    scatter = (squares - np.sum(terms * right, axis=1)) / np.maximum(weight - 1.5, weight / 2)
-    enough = weight > _LEAST_WEIGHT * across.sum(axis=1) * down.sum(axis=1)
+    scatter = _weighted_sums(residuals**2 * kept, across, down)
+    scatter /= np.maximum(weight - 1.5, weight / 2)
     # The mean of a squared window is 9/16 of the mean of the window.
     variance = np.maximum(scatter, noise) * inverse[:, 0, 0] * 9 / 16
-    light = light - (terms[n, 0] + terms[n, 1] * x[n, i] + terms[n, 2] * y[n, j])
-    light, lost, number = (np.bincount(n, w, len(values)) for w in (window * light, window, None))
-    return (
-        np.where(enough, level + terms[:, 0], np.nan),
-        variance,
-        light / (weight + lost),
-        np.where(number <= 1, scatter, np.nan),
-    )
+    enough = weight > _LEAST_WEIGHT * across.sum(axis=1) * down.sum(axis=1)
+
+    kept[n, j, i] = is_star
+    starlight = _weighted_sums(residuals * kept, _window(x, depth), _window(y, depth))
+    starlight /= weight + np.bincount(n, down[n, j] * across[n, i] * is_star, len(values))
+    is_blank = np.bincount(n, minlength=len(values)) <= 1
+    sky = np.where(enough, level + terms[:, 0], np.nan)
+    return sky, variance, starlight, np.where(is_blank, scatter, np.nan)
 
 
-def _shoulders(stamps: NDArray[Any], n: Indices, j: Indices, i: Indices) -> Array:
+def _window(arms: Array, depth: float = 1.0) -> Array:
+    return np.where(np.abs(arms) <= 1, 1 + depth * np.cos(np.pi * arms), 0) / 2
+
+
+def _weighted_sums(stamps: Array, across: Array, down: Array) -> Array:
+    return np.asarray((down[:, None] @ stamps @ across[..., None])[:, 0, 0])
+
+
+def _shoulders(stamps: Array, n: Indices, j: Indices, i: Indices) -> Array:
     """Return the sum of some pixels' two neighbours, along the axis on which it is less."""
     (above, below), (left, right) = (
         (np.abs(index - 1), last - np.abs(last - index - 1))

@@ -27,6 +27,7 @@ class StarTable:
     source: Indices
     flux: Array
     variance: Array
+    chi_square: Array
     is_star: NDArray[np.bool_]
 
     @classmethod
@@ -35,7 +36,9 @@ class StarTable:
         rows, number = stars.photometry, np.full(len(frames), -1)
         number[list(chosen)] = np.arange(len(chosen))
         is_star = stars.catalogue.is_star[rows.source]
-        table = cls(rows.frame, rows.source, rows.flux, rows.flux_variance, is_star)
+        table = cls(
+            rows.frame, rows.source, rows.flux, rows.flux_variance, rows.chi_square, is_star
+        )
         table = table.times(np.array([frame.scale for frame in frames]))
         return replace(table, frame=number[rows.frame]).rows(number[rows.frame] >= 0)
 
@@ -70,6 +73,8 @@ class Quality(NamedTuple):
     light_error: Array
     blur: Array
     """The width of its PSF over theirs, going by the peak."""
+    chi_square: Array
+    """Of the PSF model on its stars; 0 if it has none."""
     own_sources: Indices
     """How many it shows that the others lack, such as hits, or stars if it is misplaced."""
 
@@ -103,4 +108,7 @@ def judge_frames(table: StarTable, frames: Sequence[Frame]) -> Quality:
     # Larger pixels lower the peaks too.
     sides = np.array([pixel_side(frame) if frame.pixel_map else np.inf for frame in frames])
     blur = np.sqrt(blur) * sides.min() / sides
-    return Quality(number, light, error / np.sqrt(np.maximum(number, 1)), blur, own)
+    stars = is_bright & table.is_star
+    chi_square = group_medians(table.frame[stars], table.chi_square[stars], count)
+    error /= np.sqrt(np.maximum(number, 1))
+    return Quality(number, light, error, blur, chi_square, own)

@@ -86,15 +86,17 @@ def _log_ratios(
     measured, pairs, weights = _fit_ratios(table, groups[table.frame], count)
     islands, logs = pairs.islands(count), np.zeros(count)
     links = sparse.coo_array((weights, tuple(pairs.frames)), (count, count)).tocsr()
+    links = links + links.T
     halos = group_medians(groups, halos, count)
     is_preferred = np.bincount(groups, preferred, count) > 0
     for island in np.flatnonzero(np.bincount(islands) > 1):
         members = np.flatnonzero(islands == island)
-        own = (links + links.T)[members][:, members].toarray()
+        own = links[members][:, members].toarray()
         np.fill_diagonal(own, 0)
         # The last term fixes the constant, which the stars leave free.
         covariance = np.linalg.inv(np.diag(own.sum(axis=1)) - own + own.mean())
-        covariance += np.outer(halos[members], halos[members])
+        halo = halos[members] - np.median(halos[members])
+        covariance += (np.outer(halo, halo) + np.diag(halo**2)) / 2
         found = pooled(measured[members], covariance, 2 * _FLUX_ERRORS[0])
         anchors = found[is_preferred[members]] if is_preferred[members].any() else found
         logs[members] = found - np.sort(anchors)[len(anchors) // 2]

@@ -23,6 +23,8 @@ from .._stars.finder import StarFinder
 _LEAST_LIGHT = 0.2
 # Seeing alone seldom doubles the width of stars within one set.
 _MOST_BLUR = 2.0
+# Stars that miss the PSF model by ten times the usual amount are of another shape altogether.
+_WORST_CHI_SQUARE = 100.0
 # A scale that was not measured is in doubt if a lone star has less than the first share of its
 # flux, as few variables do within a night, or if extended light has less than the second.
 _FAINTER_STAR, _FAINTER_SCENE = 0.85, 0.96
@@ -41,7 +43,9 @@ def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) ->
     are_many = (quality.sources >= 2 * LEAST_STARS) & (len(frames) > 2)
     dim &= is_seen | are_many | (3 * quality.own_sources <= quality.sources)
     blurred = is_judged & is_seen & ~dim & (quality.blur > _MOST_BLUR)
-    spoilt = dim | blurred
+    # Neither the flux nor the blur of such stars has been measured.
+    misshapen = ~dim & ~blurred & are_many & (quality.chi_square > _WORST_CHI_SQUARE)
+    spoilt = dim | blurred | misshapen
     if spoilt.all():
         return []
     outcome = "It is left out." if spoilt.sum() == 1 else "They are left out."
@@ -51,8 +55,8 @@ def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) ->
     if dim.any():
         warn(
             f"the stars have {max(quality.light[dim].max(), 0.01):.0%} or less of their light in "
-            f"{name_frames(frames, dim)}, as in a frame that is blank, clouded or misplaced. "
-            f"{outcome}",
+            f"{name_frames(frames, dim)}, as in a frame that is blank, clouded, misplaced or far "
+            f"out of focus. {outcome}",
             rank,
         )
     if blurred.any():
@@ -60,6 +64,13 @@ def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) ->
             f"the stars are at least {quality.blur[blurred].min():.1f} times as wide in "
             f"{name_frames(frames, blurred)} as in the other frames, as when out of focus or "
             f"trailed. {outcome}",
+            rank,
+        )
+    if misshapen.any():
+        warn(
+            f"the stars in {name_frames(frames, misshapen)} miss the others' shape by "
+            f"{np.sqrt(quality.chi_square[misshapen].min()):.0f} times as much as is usual, as "
+            f"when out of focus, trailed or doubled. {outcome}",
             rank,
         )
     return [int(n) for n in np.flatnonzero(spoilt)] if may_drop else []

@@ -1,5 +1,6 @@
 """Frames are brought to one flux scale, and those without the stars' light are left out."""
 
+import warnings
 from contextlib import nullcontext
 
 import astropy.units as u
@@ -299,3 +300,15 @@ def test_scales_and_skies_do_not_depend_on_the_unit(unit):
         frame.data, frame.uncertainty.array = frame.data * unit, frame.uncertainty.array * unit**2
     found = np.array(leveled(MosaicCombiner(frames, offsets="wcs"))) / unit
     assert_allclose(found, wanted, rtol=1e-4, atol=0.05)
+
+
+@pytest.mark.parametrize("exposure", [[1, 0, 0, 0, 1], [1] * 7], ids=["doubled", "trailed"])
+def test_stars_of_another_shape_are_no_cloud(exposure):
+    def scene(n, x, y):
+        kernel = np.divide(exposure, sum(exposure)) if n == 2 else [1]
+        return ndimage.convolve1d(light(x, y, STARS), kernel)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        combiner = MosaicCombiner(expose(scene), offsets="wcs")
+    assert_array_equal([frame.scale for frame in combiner._frames], 1)
+    assert all("frame 2" in str(w.message) and "left out" in str(w.message) for w in caught)
