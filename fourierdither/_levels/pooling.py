@@ -7,13 +7,13 @@ import numpy as np
 from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices
 
 
-def pooled(values: Array, covariance: Array, least_gap: float) -> Array:
+def pooled(values: Array, covariance: Array) -> Array:
     """Give values that do not differ significantly one value, so that noise moves none of them.
 
     If they fall into no few such groups, they are only drawn toward their mean, as far as their
     errors warrant. Only differences between the values are used.
     """
-    means, groups = _merge(values, covariance, least_gap)
+    means, groups = _merge(values, covariance)
     if len(means) <= 2 or 2 * np.bincount(groups).max() > len(values):
         return means[groups]
     centring = np.eye(len(values)) - 1 / len(values)
@@ -22,7 +22,7 @@ def pooled(values: Array, covariance: Array, least_gap: float) -> Array:
     return np.asarray(spread @ np.linalg.solve(spread + noise, centring @ values))
 
 
-def _merge(values: Array, covariance: Array, least_gap: float) -> tuple[Array, Indices]:
+def _merge(values: Array, covariance: Array) -> tuple[Array, Indices]:
     """Join the closest two groups that agree, again and again; return their means and members."""
     groups = np.arange(len(values))
     while len(values) > 1:
@@ -31,9 +31,7 @@ def _merge(values: Array, covariance: Array, least_gap: float) -> tuple[Array, I
         variances = own[:, None] + own - 2 * covariance
         # Chance alone parts a sorted sample into halves, by a chi-square below its size.
         limits = (SIGNIFICANT_SIGMAS**2 + sizes[:, None] + sizes - 2) * variances
-        distances = np.where(
-            squares < np.maximum(limits, least_gap**2), squares + variances, np.inf
-        )
+        distances = np.where(squares < limits, squares + variances, np.inf)
         np.fill_diagonal(distances, np.inf)
         a, b = sorted(divmod(int(distances.argmin()), len(values)))
         if np.isinf(distances[a, b]):

@@ -29,6 +29,8 @@ LEAST_STARS = 3
 # Shares of a star's flux by which it may scatter beyond its stated error, up to what a colour
 # camera loses between its pixels. Stars that need the last do not agree on a throughput.
 _FLUX_ERRORS = np.geomspace(0.001, 0.5, 18)
+# The error of a frame's aperture correction, which all its stars share and their scatter hides.
+_SHARED_ERROR = 0.002
 # A flat field may be off by this much across a frame, which looks like a ratio between frames that
 # have a star on different parts of the detector.
 _FLAT_ERROR = 0.01
@@ -97,7 +99,8 @@ def _log_ratios(
         covariance = np.linalg.inv(np.diag(own.sum(axis=1)) - own + own.mean())
         halo = halos[members] - np.median(halos[members])
         covariance += (np.outer(halo, halo) + np.diag(halo**2)) / 2
-        found = pooled(measured[members], covariance, 2 * _FLUX_ERRORS[0])
+        covariance += _SHARED_ERROR**2 * np.eye(len(members))
+        found = pooled(measured[members], covariance)
         anchors = found[is_preferred[members]] if is_preferred[members].any() else found
         logs[members] = found - np.sort(anchors)[len(anchors) // 2]
     return logs[groups], islands[groups]
@@ -129,8 +132,8 @@ def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, P
             pairs, variance=pairs.variance + np.sum(floors[pairs.frames] ** 2, axis=0)
         )
         fit = fit_jointly(widened, indicators(own, count), count)
-        # The scatter of a few stars is itself uncertain.
-        caution = (1 + 2 / np.bincount(own)[pairs.frames].min(axis=0)) ** 2
+        # The scatter of a few stars is itself uncertain: this is about Student's t over sigma.
+        caution = (1 + 4 / np.bincount(own)[pairs.frames].min(axis=0)) ** 2
         weights = widened.weights(fit.residuals, np.ones(count)) / caution
         logs, floors = np.clip(fit.terms, -5, 5), _flux_errors(pairs, fit.residuals, count)
     return logs, pairs, weights
