@@ -221,6 +221,9 @@ def _header(image: NDData, wcs: WCS, shape: tuple[int, int], zoom: Array) -> fit
     describe_new_grid(header, image, wcs, shape)
     for key, factor in zip(("FDZOOMX", "FDZOOMY"), zoom, strict=True):
         header[key] = (header.get(key, 1) * float(factor), "rectified pixel over the combined one")
+    for key, power in (("EFFGAIN", 1), ("FDDEPTH", -1)):
+        if key in header and not _has_sums(image):  # a source's sum changes with the pixel
+            header[key] *= float(np.prod(zoom)) ** power
     if "FDFORMAT" in header:
         header["FDFLUX"], header["FDFORMAT"] = _has_sums(image), FORMAT_VERSION
     return header

@@ -51,6 +51,8 @@ class OpenFrame:
     chip: str = ""
     companions: tuple[Path, ...] = ()
     is_cadence: bool = False
+    psf: NDArray[np.float64] | None = None
+    """That of one of our own results."""
 
     def site(self, site: RawSampling, color: str, qualifier: str) -> OpenFrame:
         """Return one lattice of a colour camera's pixels, as a frame of its own."""
@@ -86,7 +88,8 @@ class OpenFrame:
                 mask[rows] |= data[rows] == self.full_scale
         errors = None if self.errors is None else _array(self.errors, mappings)
         is_needed = self.flagged is not None or mask.any()
-        return CCDData(data, mask=mask if is_needed else None, **self._attributes(name, errors))
+        attributes = self._attributes(name, errors)
+        return CCDData(data, mask=mask if is_needed else None, psf=self.psf, **attributes)
 
     def _attributes(
         self, name: str | None, errors: LazyImage | NDArray[np.floating] | None

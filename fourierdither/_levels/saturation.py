@@ -100,6 +100,8 @@ def mask_saturated(frame: Frame, level: float) -> Frame:
     if frame.bad is not None:
         bad = pixelwise(np.logical_or, bool, bad, frame.bad)
         saturated = pixelwise(np.greater, bool, saturated, frame.bad)
+    if frame.saturated is not None:
+        saturated = pixelwise(np.logical_or, bool, saturated, frame.saturated)
     # What is left in those blocks is of no use as a star.
     maxima = np.where(reached, frame.maxima.dtype.type(frame.median), frame.maxima)
     return replace(frame, bad=bad, saturated=saturated, maxima=maxima)

@@ -32,6 +32,7 @@ from .scanning import count_true, has_any, scan
 
 # The power that turns each kind of uncertainty into a variance.
 _POWERS = {StdDevUncertainty: 2, VarianceUncertainty: 1, InverseVariance: -1}
+_FULL_SCALE = 2**16 - 1
 # Pixels from which a frame's typical value and variance are taken.
 _SAMPLE = 10_000
 # Programs write 1e30 or the largest float for a pixel without a value. That is taken as meant
@@ -97,6 +98,10 @@ def _to_frame(numbered: tuple[int, NDData]) -> Frame:
     if is_huge and abs(_with_statistics(replace(frame, bad=found.bad)).median) < _ORDINARY:
         found = scan(data, bad, -_BLANK, _BLANK, maxima=True)
     frame = _with_errors_checked(replace(frame, bad=found.bad), max(-found.low, found.high))
+    if found.high == _FULL_SCALE and found.bad is not None:
+        # The reader has masked such pixels, and the map of flags should still say why.
+        at_top = pixelwise(partial(np.equal, _FULL_SCALE), bool, data)
+        frame = replace(frame, saturated=pixelwise(np.logical_and, bool, at_top, found.bad))
     (sample,) = _good_sample(frame, data)
     for value, pixels in find_fill_values(frame, sample, found.low, found.high).items():
         bad = pixels if frame.bad is None else pixelwise(np.logical_or, bool, pixels, frame.bad)

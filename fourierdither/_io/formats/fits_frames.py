@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 from astropy.wcs import WCS
+from numpy.typing import NDArray
 
 from ..._nddata.headers import descriptive_header, header_value, is_wcs_card
 from ..instruments.bayer import COLORS, describe_color
@@ -22,7 +24,7 @@ from .chip_reader import ChipReader
 from .cubes import color_plane, plane_header
 from .fitsfile import Source, damage_reported, label
 from .hdu_images import SOFTENING, is_softened
-from .layout import Chip, chip_header, doubt_about, means_all, select_chips
+from .layout import MAP_CARD, Chip, chip_header, doubt_about, means_all, select_chips
 from .sections import overscan, shadow
 from .wcs_cards import read_wcs, with_projection
 
@@ -89,10 +91,18 @@ def _chip_frames(reader: ChipReader, wcs: WCS | None, color: int | None) -> Iter
             flagged=any_of([masks[plane] for masks in flagged]),
             full_scale=_FULL_SCALE if is_unsigned_16 else None,
             companions=tuple(reader.companions_read),
+            psf=_own_psf(reader),
             **_identity(reader, plane if is_cube else None),
         )
         frame = with_real_errors(frame, request, file)
         yield with_weights(frame, weights[plane], request, file) if weights else frame
+
+
+def _own_psf(reader: ChipReader) -> NDArray[np.float64] | None:
+    is_result = "FDFORMAT" in reader.header and MAP_CARD not in reader.header
+    if not (is_result and "PSFIMAGE" in reader.hdus):
+        return None
+    return np.array(reader.hdus["PSFIMAGE"].data, float)
 
 
 def _identity(reader: ChipReader, plane: int | None) -> dict[str, Any]:

@@ -122,6 +122,22 @@ def test_flags_give_the_reason(kind):
     assert np.mean(flags[30:-30, 30:-30] == 0) > 0.97
 
 
+def test_the_top_of_sixteen_bits_is_saturation(tmp_path):
+    (frame,) = StarGrid(side=1, flux=1e6, size=48).frames([(0, 0)], rng=np.random.default_rng(0))
+    fits.writeto(tmp_path / "raw.fits", frame.data.clip(0, 65535).astype(np.uint16))
+    flags = MosaicCombiner(tmp_path / "raw.fits").flag_map()
+    assert (flags[47, 47] & 7, np.count_nonzero(flags & 2)) == (5, 0)
+
+
+def test_the_depth_is_that_of_a_psf_fit(tmp_path):
+    frames = StarGrid(side=3, size=64).frames(*PATTERNS["box"], rng=np.random.default_rng(0))
+    MosaicCombiner(frames, offsets="wcs").write(tmp_path / "mosaic.fits")
+    (image,) = read_frames(tmp_path / "mosaic.fits")
+    # An interlace has independent pixels, each with a quarter of a frame's noise.
+    error = np.sqrt(125) / 4 / np.sqrt(np.sum(image.psf**2))
+    assert image.meta["FDDEPTH"] == pytest.approx(5 * error, rel=0.1)
+
+
 def test_one_undersampled_frame_does_not_reach_its_target():
     frames = StarGrid().frames([(0, 0)], rng=np.random.default_rng(0))
     assert np.mean(MosaicCombiner(frames).flag_map() & 32 > 0) > 0.5
