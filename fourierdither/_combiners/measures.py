@@ -56,7 +56,7 @@ class Measures:
 
     def products(self, maps: Maps) -> Products:
         """Return the extensions that go with these maps."""
-        stated, meanings = self.maker.coverage.frames.has_variance, dict(MEANINGS.items())
+        stated = self.maker.coverage.frames.has_variance
         return Products(
             maps.weight,
             stated,
@@ -64,7 +64,7 @@ class Measures:
             self.radius,
             self.factor,
             maps.flags,
-            meanings,
+            MEANINGS,
             self.sources,
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from astropy.nddata import CCDData
@@ -21,6 +21,8 @@ from .._mosaic.assembly import MosaicImages, finished_box
 from .._mosaic.solver import Solver
 from .._products.maps import MapMaker, Maps
 from .measures import Measures
+
+Number = TypeVar("Number", bound=np.generic)
 
 _EXTENSIONS = ("SCI", "UNCERT", "MASK", "EXPOSURE", "LEAKAGE", "WHT", "FLAGS")
 # The mask and the leakage are summed up from about this many pixels along the longer side.
@@ -90,7 +92,7 @@ class MosaicFile:
         write_tiles(stand_in, maps, measures.products(no_maps), pieces(), path, overwrite=overwrite)
         return WrittenMosaic(stand_in, tally.masked, tally.leakage)
 
-    def _zeros(self, dtype: np.dtype[np.generic]) -> NDArray[np.generic]:
+    def _zeros(self, dtype: np.dtype[Number]) -> NDArray[Number]:
         return np.broadcast_to(np.zeros((), dtype), self.solver.tiling.shape)
 
 

@@ -58,8 +58,8 @@ class _Slopes(NamedTuple):
 class SkyVariance:
     """The sky's variance in each pixel of a frame, over the typical one. Fitted when first read."""
 
-    data: NDArray[np.generic] | LazyImage
-    uncertainty: NDArray[np.generic] | LazyImage
+    data: Values | LazyImage
+    uncertainty: Values | LazyImage
     bad: NDArray[np.bool_] | LazyImage | None
     power: int
     typical_uncertainty: float
@@ -106,12 +106,12 @@ class SkyVariance:
         """Read the whole frame now, so that copies sent to other processes need not."""
         _ = self._slopes, self.is_uniform
 
-    def _stated(self, uncertainty: NDArray[np.generic]) -> NDArray[np.float32]:
+    def _stated(self, uncertainty: Values) -> NDArray[np.float32]:
         with np.errstate(all="ignore"):
             relative = np.asarray(uncertainty / self.typical_uncertainty, np.float32)
             return relative if self.power == 1 else relative**self.power
 
-    def _light(self, values: NDArray[np.generic]) -> NDArray[np.float64]:
+    def _light(self, values: Values) -> NDArray[np.float64]:
         return np.nan_to_num((values.astype(float) - self.median) / self.sigma, posinf=0, neginf=0)
 
     def _sample(self) -> tuple[Values, Values]:

@@ -26,7 +26,7 @@ class Flag(IntFlag):
     PSF_NOT_REACHED = 32
 
 
-MEANINGS = {
+MEANINGS: dict[int, str] = {
     Flag.NO_DATA: "no data, or too few: the pixel is masked",
     Flag.FLAGGED_INPUT: "a frame is flagged here",
     Flag.SATURATED: "a frame is saturated here",

@@ -33,7 +33,7 @@ def effective_gain(
     multipliers: NDArray[np.float64],
 ) -> float | None:
     """Return G, from the frames that have weight; None if the gain of none is known."""
-    used = np.flatnonzero(weights)
+    used = np.flatnonzero(weights).tolist()
     gains = np.array([_frame_gain(images[n], frames[n]) for n in used])
     if not (known := np.isfinite(gains)).any():
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -82,15 +83,15 @@ def _values(layer: object, frame: Frame, unit: u.UnitBase | None) -> NDArray[np.
 
 def with_sky_variance(frame: Frame) -> Frame:
     """Return a frame that states the sky's variance alone, so that errors follow from that."""
-    relative = frame.sky_variance
+    relative: Any = Constant(frame.data.shape, np.float32(1))  # lazy, which `Frame` allows
+    if frame.sky_variance is not None:
+        relative = _SkyImage(frame.sky_variance)
     fills = frame.fills
     if fills is not None:
         fills = fills._replace(variance=np.minimum(fills.penalty, _FILL_ON_SKY) * frame.noise)
     return replace(
         frame,
-        uncertainty=Constant(frame.data.shape, np.float32(1))
-        if relative is None
-        else _SkyImage(relative),
+        uncertainty=relative,
         power=1,
         variance_factor=frame.noise / frame.scale**2,
         has_zero_variance=False,

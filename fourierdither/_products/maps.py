@@ -115,11 +115,11 @@ class NoiseModel:
     @property
     def scale(self) -> float:
         """The real noise of the sky over the frames' own figure, on the scale of a star."""
-        return float(self._real_over_stated(np.array(_STAR_SIDE)))
+        return float(self._real_over_stated(_STAR_SIDE))
 
-    def _real_over_stated(self, sides: Array) -> Array:
+    def _real_over_stated(self, sides: Array | float) -> Array:
         """Return it for squares with these sides, in input pixels."""
-        return np.sqrt(np.interp(np.log(sides), np.log(SIDES), self._variance_ratios))
+        return np.asarray(np.interp(np.log(sides), np.log(SIDES), self._variance_ratios) ** 0.5)
 
     @cached_property
     def _variance_ratios(self) -> Array:

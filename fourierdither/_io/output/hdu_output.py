@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -45,7 +45,7 @@ class ImageToWrite:
         return np.ascontiguousarray(values, self.dtype.newbyteorder(">"))
 
 
-Part = ImageToWrite | fits.ImageHDU | fits.BinTableHDU
+Part: TypeAlias = ImageToWrite | fits.ImageHDU | fits.BinTableHDU
 """An image of the result's shape, or a small HDU."""
 
 
