@@ -86,7 +86,8 @@ class MosaicMaker:
         """Align every part to the first that can be made, and give all of them its grid."""
         from .._combiners.mosaic import as_sibling, put_on_grid
 
-        members, siblings = {part: _Member() for part in self._parts}, {}
+        members = {part: _Member() for part in self._parts}
+        siblings: dict[Part, Sibling] = {}
         for part, member in members.items():
             with member.working():
                 member.combiner = self._combiner(part, next(iter(siblings.items()), None))

@@ -24,7 +24,7 @@ from .._io.reading import read_frames
 from .._mosaic.assembly import aperture_variances, calibrated_kernel, read_box, whole_mosaic
 from .._mosaic.matching import Kernel
 from .._mosaic.solver import Solver
-from .._mosaic.target import aim
+from .._mosaic.target import Target, aim
 from .._mosaic.tiling import Tiling
 from .._nddata.exposures import raw_sampling
 from .._nddata.grid import Grid, covering_grid, given_grid
@@ -162,10 +162,9 @@ class MosaicCombiner(Combiner):
         self._set = FrameSet.of(self._prepared.frames_in_use, self._prepared.weights[self._used])
         skies = [frame.sky for frame in self._set.frames]
         self._sky_scatter = 0.0 if isinstance(background, str) else np.std(skies) / self._set.unit
-        self._target_image, target = (
-            (target, "auto") if isinstance(target, TargetImage) else (None, target)
-        )
-        self._model = aim(self._prepared.scene, self._set, target)
+        self._target_image = target if isinstance(target, TargetImage) else None
+        aimed: Target = "auto" if isinstance(target, TargetImage) else target
+        self._model = aim(self._prepared.scene, self._set, aimed)
         if grid is None:
             outline = footprints.outline(
                 self._set, self._frames[self._reference], self._prepared.box

@@ -77,7 +77,7 @@ class TargetImage:
         for own, box in ((self.wcs, Box.of(self.shape)), (wcs, Box.of(shape))):
             sky, middle = Sky(self.name, own, wcs, box), np.array(box.centre)
             steps.append(compass(sky.vectors(middle))[:2] @ sky.jacobian(middle))
-        return np.linalg.solve(*steps)
+        return np.asarray(np.linalg.solve(*steps), float)
 
 
 def _resampled(psf: Array, steps: Array) -> Array:

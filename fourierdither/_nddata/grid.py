@@ -90,7 +90,7 @@ class Grid:
             return np.full((1, 1), abs(np.linalg.det(self.borrowed.matrix)))
         if self.wcs is None:
             return np.full((1, 1), (self.subsample * raw_sampling(reference.meta).step) ** -2.0)
-        areas = self._true_areas / nominal_pixel_area(reference)
+        areas = self._true_areas / (nominal_pixel_area(reference) or np.nan)
         middle = areas[len(areas) // 2, len(areas) // 2]
         return areas if np.ptp(areas) > _EVEN_AREAS * middle else np.full((1, 1), middle)
 

@@ -95,8 +95,9 @@ class Aligner:
         if anchors and self._follows_target(request):
             return self._placed_on_target(anchors[0], place, request, remarks)
         for anchor in anchors:
+            own: list[Remark] = []
             try:
-                placement = self._tied(anchor, place, request, own := [])
+                placement = self._tied(anchor, place, request, own)
             except RegistrationError:
                 if anchor is self._given:
                     raise

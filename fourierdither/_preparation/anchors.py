@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -38,7 +39,7 @@ from .gathering import collect
 from .tracking import SEARCH, is_tracked, target_position
 
 Array = NDArray[np.float64]
-AlignTo = Table | SkyCoord | NDData | str | os.PathLike[str]
+AlignTo: TypeAlias = Table | SkyCoord | NDData | str | os.PathLike[str]
 
 TARGET_CARDS = ("FDTARGRA", "FDTARGDE")
 """Where a result that was aligned on a moving target shows it, since its own header no longer
@@ -133,8 +134,8 @@ def _image_stars(
             variances.append(bound * central_pixel_area(wcs, box.shape))
             fluxes.append(sources.flux)
     order = np.argsort(-np.concatenate(fluxes), kind="stable")
-    columns = (np.concatenate(column)[order] for column in (vectors, variances))
-    stars = SkyStars(name, Axes(standard), *columns, is_sorted=True)
+    directions, errors = (np.concatenate(column)[order] for column in (vectors, variances))
+    stars = SkyStars(name, Axes(standard), directions, errors, is_sorted=True)
     return replace(stars, target=_target(stars, chips[0])) if follows else stars
 
 
