@@ -30,6 +30,10 @@ LEAST_PART = 1 / 3
 # Beside a hole in all of its frames, such as a saturated core, a group can only guess. It then has
 # this weight, which is nothing unless the other groups have holes there too.
 _WEIGHT_NEAR_HOLE = 1e-6
+# PSFs differ much if their blurs scatter by this part of their variance, which is 10% in width.
+# Real differences are not quite Gaussian, so each frame then has the second part of the scene's
+# variance to itself.
+_MUCH, _MISMATCH = 0.2, 6e-3
 # A frame's share of the sky fades once less than this part of its samples is good.
 _WHOLE_WINDOW = 0.7
 
@@ -183,11 +187,14 @@ def set_samples(
 ) -> None:
     """Put a group's window around a position into a lane."""
     systems, samples, window, total = batch.systems, batch.samples[lane], layout.window, 0.0
+    difference = _difference(tile, group, patch)
+    damping = tile.damping[0] + (tile.damping[1] - tile.damping[0]) * difference
+    systems.mismatch[0, lane] = _MISMATCH * difference
     for n in range(layout.frames):
         k, good = group[min(n, len(group) - 1)], 0.0
         find_window(cutouts, tile.steps, k, x, y, samples[n * window : (n + 1) * window])
         weight = tile.weights[k] * tile.areas[k]
-        noise = max(tile.damping * depth / weight, LEAST_NOISE)
+        noise = max(damping * depth / weight, LEAST_NOISE)
         for i in range(n * window, (n + 1) * window):
             sample = samples[i]
             quality = tile.quality[sample] if sample >= 0 and n < len(group) else 0
@@ -210,6 +217,18 @@ def set_samples(
         systems.share[n, lane] /= max(total, 1e-30)
 
 
+@inlined
+def _difference(tile: Tile, group: Indices, patch: int) -> float:
+    """Return how much a group's PSFs differ: 0 if they are one, and at most 1."""
+    weight = xx = xy = yy = squares = 0.0
+    for k in group:
+        own, (a, b, c) = tile.weights[k], tile.blurs[k, patch]
+        weight, squares = weight + own, squares + own * (a * a + 2 * b * b + c * c)
+        xx, xy, yy = xx + own * a, xy + own * b, yy + own * c
+    scatter = (squares - (xx * xx + 2 * xy * xy + yy * yy) / weight) / (2 * weight)
+    return min(max(scatter, 0.0) / (_MUCH * tile.variance) ** 2, 1.0)
+
+
 @kernel
 def _solve_batch(
     tile: Tile, batch: Batch, frames: int, window: int, filled: int, sums: Sums, record: Record
@@ -222,7 +241,7 @@ def _solve_batch(
         most = max(most, batch.counts[lane])
     for row in range(3 * most):
         store(systems.target_blur, row, spread(tile.target[row % 3]))
-    solve(systems, tile.terms, tile.skies, Layout(frames, window, most), batch.nobody)
+    solve(systems, tile.priors, Layout(frames, window, most), batch.nobody)
     for t in range(most):
         value = variance = spread(0)
         for j in range(size):

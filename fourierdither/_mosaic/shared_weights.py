@@ -72,7 +72,14 @@ def make_table(
     x, y, *elements = locate_stamp(cutouts, stamps, home[0])
     depth = float(tile.weights[members].sum())
     set_samples(cutouts, tile, members, x, y, home[1], depth, layout, batch, 0)
-    for rows in (systems.x, systems.y, systems.noise, systems.blur, systems.share):
+    for rows in (
+        systems.x,
+        systems.y,
+        systems.noise,
+        systems.blur,
+        systems.share,
+        systems.mismatch,
+    ):
         rows[:size] = rows[:size, :1]
 
     # The lanes hold one system, and each takes its part of the nodes and of the inverse's rows.
@@ -83,7 +90,7 @@ def make_table(
     )
     systems.target_blur[: 3 * layout.targets] = np.tile(tile.target, layout.targets)[:, None]
     own = np.arange(-layout.targets * LANES, size + -size % LANES).reshape(-1, LANES)
-    solve(systems, tile.terms, tile.skies, layout, np.where((own >= 0) & (own < size), own, -1))
+    solve(systems, tile.priors, layout, np.where((own >= 0) & (own < size), own, -1))
     weights = _by_target(systems.weights[: layout.targets * size], size)[: nodes**2]
     inverse = systems.matrix[(size + layout.targets) * (size + 1) : (size + len(own)) * (size + 1)]
     noise = systems.noise[:size, 0]

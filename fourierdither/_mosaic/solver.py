@@ -13,7 +13,7 @@ from .._core.compiled import kernel
 from .._core.geometry import Box
 from .._scene.covariance import SceneModel, least_eigenvalue
 from .._scene.cutouts import FrameSet
-from .._scene.equations import FREEDOM
+from .._scene.equations import FREEDOM, Priors
 from .._scene.windows import WIDEST, nearest_steps
 from .cell_solver import CellSolver
 from .dealing import dealing_order
@@ -24,10 +24,13 @@ from .tiling import REACH, Tiling
 
 # The samples that each frame gives to a window of one frame, of two and so on. Few frames need a
 # wide window, and many could not afford one. Well-sampled frames have no aliases to cancel.
-_ALIASED_WINDOWS = np.array([52, 36, 28, 24, 24, 24, 24, 20, 20])
+_ALIASED_WINDOWS = np.array([52, 44, 32, 24, 24, 24, 24, 20, 20])
 _SMOOTH_WINDOWS = np.array([32, 24, 16, 16, 16, 16, 12, 12, 12])
 # The sigmas of the PSF, in pixels, up to which the first hold, and from which on the second do.
 _ALIASED, _SMOOTH = 0.6, 0.85
+# Aliases cancel between frames of different PSFs only at a cost in noise. With this damping, a faint
+# star's flux scatters at most 6% more than it must on a box with changing seeing.
+_DIFFERING_DAMPING = 1.9e-3
 # Skies that differ print a grid. This many times their variance takes it to 1% of the difference.
 _SKY_EMPHASIS = 100.0
 
@@ -69,10 +72,15 @@ class Solver:
     """What the solved tiles are convolved with, if anything; `assembly` does that."""
 
     @cached_property
+    def width(self) -> float:
+        """The sigma of the frames' usual PSF, along its sharpest direction."""
+        usual = np.average(least_eigenvalue(self.frames.blurs).mean(1), weights=self.frames.weights)
+        return self.model.aimed_at((usual, 0, usual)).width
+
+    @cached_property
     def windows(self) -> Indices:
         """For `Tile.windows`."""
-        usual = np.average(least_eigenvalue(self.frames.blurs).mean(1), weights=self.frames.weights)
-        width = self.model.aimed_at((usual, 0, usual)).width / self.frames.pixel
+        width = self.width / self.frames.pixel
         part = np.clip((width - _ALIASED) / (_SMOOTH - _ALIASED), 0, 1)
         return 4 * np.rint(((1 - part) * _ALIASED_WINDOWS + part * _SMOOTH_WINDOWS) / 4).astype(int)
 
@@ -93,10 +101,11 @@ class TileSolver:
         own, (x, y) = cutouts.frame, tiling.points(box, area)
         quality, factors = frames.read_quality(cutouts)
         skies = _SKY_EMPHASIS * model.damping * solver.sky_scatter**2 * min(frames.depth, 4)
-        skies = float(min(skies, FREEDOM))
+        priors = Priors(model.terms, float(min(skies, FREEDOM)))
+        steady, differing = np.maximum(model.damping, (0, _DIFFERING_DAMPING)) * model.pixel**2
         self._tile = Tile(
             *(x, y, tiling.patch),
-            *(model.terms, np.array(model.target), model.damping * model.pixel**2, skies),
+            *(priors, np.array(model.target), solver.width**2, (steady, differing)),
             *(solver.windows, nearest_steps()),
             *(frames.weights[own] * factors, frames.pixel_sides[own] ** 2, solver.seconds[own]),
             *(self._blurs(x, y, area), quality),

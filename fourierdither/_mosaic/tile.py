@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.compiled import inlined
-from .._scene.equations import Terms
+from .._scene.equations import Priors
 from .._scene.windows import Steps
 
 Image = NDArray[np.float32]
@@ -22,12 +22,13 @@ class Tile(NamedTuple):
     y: Image
     patch: int
     """Points along the side of a patch, within which distortion and blur do not change."""
-    terms: Terms
+    priors: Priors
     target: NDArray[np.float64]
     """The blur that is aimed at."""
-    damping: float
-    skies: float
-    """The variance of the frames' own skies, over the scene's."""
+    variance: float
+    """The square of the sigma of the frames' PSF."""
+    damping: tuple[float, float]
+    """Where the frames have one PSF, and where they differ much."""
     windows: Indices
     """How many samples each frame gives to a window of one frame, of two and so on."""
     steps: Steps

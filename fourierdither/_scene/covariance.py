@@ -27,6 +27,15 @@ Matrix = tuple[float, float, float]
 
 # The cost of a solve grows with the number of Gaussians. Four follow M's spectrum to 10%.
 TERMS = 4
+# Where the core of P has the power exp(-u), a diffraction-limited star of the same width has
+# exp(0.2 u - (u / 5)^4) times as much.
+_SHOULDER, _CUTOFF = 0.2, 5.0
+# What four positive numbers give to the terms' volumes, and to their variances. The second term is
+# wider than the third by a quarter, or single precision could not hold their difference.
+_VOLUMES = np.array([[1, 0, 0, 0], [0, 1, -1, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+_VARIANCES = np.array([[1, 0, 0, 0], [0, 1, 1.25, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+# How firmly the fit holds to its start, which settles the terms that are not needed.
+_STIFFNESS = 0.03
 # M's length in pixels. With this one, weights ring on no camera.
 MATERN_LENGTH = 2.0
 # In cycles per pixel: from what a window can tell from a constant, to the finest that cameras pass.
@@ -40,7 +49,9 @@ class SceneModel:
     profile: Profile | None = None
     share: float = 1.0
     """m; without a profile, M is all there is."""
-    damping: float = 3e-4
+    shoulder: float = 0.0
+    """From 0 to 1: how far P's spectrum is bent from a Gaussian's tail to an aperture's cutoff."""
+    damping: float = 4e-4
     """kappa: the noise of a pixel's area over the scene's variance.
 
     It bounds the weights, and stands for whatever else makes frames differ on a star.
@@ -84,6 +95,15 @@ class SceneModel:
         """The sigma of a Gaussian as wide as the target."""
         return self._psf.fwhm(self.target) / float(np.sqrt(8 * np.log(2)))
 
+    @property
+    def aliased_power(self) -> float:
+        """The part of the target's power that lies beyond 0.5 cycles per pixel."""
+        amplitudes, blur = np.array(self._psf.amplitudes), (self.target[0] + self.target[2]) / 2
+        variances = (np.array(self._psf.variances) + blur) / self.pixel**2
+        sums = variances[:, None] + variances
+        powers = np.outer(amplitudes, amplitudes) / sums
+        return float(np.sum(powers * np.exp(-(np.pi**2) * sums / 2)) / powers.sum())
+
     def peak(self, blurs: ArrayLike) -> Array:
         """Return the peak of the PSF under (..., 3) blurs."""
         return self._psf.at(0, 0, blurs)
@@ -103,6 +123,8 @@ class SceneModel:
         variances = (np.array(self.profile.variances) + self.sharpest) / self.pixel**2
         star = np.exp(-np.outer(waves**2 / 2, variances)) @ amplitudes
         power = amplitudes @ (1 / (2 * np.pi * (variances[:, None] + variances))) @ amplitudes
+        u = waves**2 * variances[np.argmax(amplitudes / variances)]
+        star = star * np.exp(self.shoulder * (_SHOULDER * u - (u / _CUTOFF) ** 4) / 2)
         return np.asarray((1 - self.share) * star**2 / power + self.share * matern)
 
 
@@ -116,27 +138,41 @@ def _gaussians(spectrum: Array, floor: float) -> tuple[Array, Array]:
     """Return the volumes and variances of Gaussians whose spectra add up to this one.
 
     The fit is to the logarithm, since it is the ratios of powers that set the weights. Powers under
-    the floor are lost in the damping. It starts from the tangents at a few frequencies.
+    the floor are lost in the damping. The second Gaussian may be negative, but is then smaller than
+    the third at every frequency, so that the sum is a covariance.
     """
     squares = (2 * np.pi * _FREQUENCIES) ** 2 / 2
     logarithm = np.log(spectrum + floor * 1e-6)
     slopes = np.maximum(-np.gradient(logarithm, squares), 0.01)
     reach = max(np.count_nonzero(spectrum > floor), TERMS)
-    at = (np.linspace(0, 0.9, TERMS) ** 1.3 * (reach - 1)).round().astype(int)
-    start = np.concatenate([logarithm[at] + slopes[at] * squares[at] - 0.5, np.log(slopes[at])])
-    wanted, prior = np.log(spectrum + floor), 0.03
+    at = (np.array([0, 0.25, 0.55, 0.95]) * (reach - 1)).round().astype(int)
+    volumes, variances = logarithm[at] + slopes[at] * squares[at] - 0.5, np.log(slopes[at])
+    wanted = np.log(spectrum + floor)
 
-    def parts(values: Array) -> Array:
-        return np.asarray(np.exp(values[:TERMS] - np.outer(squares, np.exp(values[TERMS:]))))
+    def unpacked(values: Array) -> tuple[Array, Array]:
+        """The volumes and the variances, each as a matrix whose rows add up to them."""
+        return _VOLUMES * np.exp(values[:TERMS]), _VARIANCES * np.exp(values[TERMS:])
 
-    def misfit(values: Array) -> Array:
-        return np.append(np.log(parts(values).sum(1) + floor) - wanted, prior * (values - start))
+    def misfit(values: Array, start: Array) -> Array:
+        volumes, variances = unpacked(values)
+        found = np.exp(-np.outer(squares, variances.sum(1))) @ volumes.sum(1)
+        return np.append(np.log(found + floor) - wanted, _STIFFNESS * (values - start))
 
-    def jacobian(values: Array) -> Array:
-        shares = parts(values) / (parts(values).sum(1, keepdims=True) + floor)
-        stretches = -shares * np.outer(squares, np.exp(values[TERMS:]))
-        return np.vstack([np.hstack([shares, stretches]), prior * np.eye(2 * TERMS)])
+    def jacobian(values: Array, _: Array) -> Array:
+        volumes, variances = unpacked(values)
+        shapes = np.exp(-np.outer(squares, variances.sum(1)))
+        parts = shapes * volumes.sum(1)
+        slopes = np.hstack([shapes @ volumes, -squares[:, None] * parts @ variances])
+        return np.vstack([slopes / (parts.sum(1)[:, None] + floor), _STIFFNESS * np.eye(2 * TERMS)])
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        best = np.exp(leastsq(misfit, start, Dfun=jacobian, factor=0.1, full_output=True)[0])
-    return best[:TERMS], best[TERMS:]
+    smooth = np.concatenate([volumes, variances])
+    shouldered = np.add(smooth, [0, 0, 2, -2, 0, 0, 0.3, -0.5])
+    shouldered[[1, 5]] = shouldered[[2, 6]] - 3
+    with np.errstate(all="ignore"):
+        fits = [
+            leastsq(misfit, x, (x,), jacobian, full_output=True, ftol=1e-5, factor=0.1)[0]
+            for x in (smooth, shouldered)
+        ]
+        costs = [np.sum(misfit(x, x) ** 2) for x in fits]
+    volumes, variances = unpacked(fits[int(np.nanargmin(costs))])
+    return volumes.sum(1), variances.sum(1)

@@ -3,9 +3,12 @@
 With C the covariance of `SceneModel`, N each sample's noise over the scene's variance, and F_ij = 1
 where samples i and j are of one frame, the weights of a target are
 
-    w = (A + N + L + s F)^-1 (b + L + s f),    A_ij = C(x_i - x_j),    b_i = C(x_i - x_target)
+    w = (A + N + L + s F)^-1 (b + L + s f)
 
-L is the variance of the sky's level, and makes the weights add up to one. s is that of each frame's
+    A_ij = (1 + e F_ij) C(x_i - x_j),    b_i = C(x_i - x_target)
+
+e is the part of the scene that each frame has to itself, since its PSF is not quite the model's. L
+is the variance of the sky's level, and makes the weights add up to one. s is that of each frame's
 own sky, and holds a frame's weights at its share f. This is kriging, and it is IMCOM (Rowe, Hirata
 and Rhodes 2011, ApJ 741, 46) with PSFs that are measured.
 """
@@ -44,6 +47,14 @@ _HALF_LOG2_E = 0.5 / np.log(2)
 Terms = NDArray[np.float32]
 
 
+class Priors(NamedTuple):
+    """What is assumed of the scene and of the frames."""
+
+    terms: Terms
+    skies: float
+    """s."""
+
+
 class Layout(NamedTuple):
     """The shape that all lanes of a batch share. Each frame's samples lie together."""
 
@@ -63,6 +74,8 @@ class Systems(NamedTuple):
     """Three rows for each frame."""
     share: Rows
     """f, for each frame."""
+    mismatch: Rows
+    """e, in one row."""
     target_x: Rows
     target_y: Rows
     target_blur: Rows
@@ -80,16 +93,14 @@ class Systems(NamedTuple):
     @classmethod
     def of(cls, samples: int, targets: int) -> Systems:
         samples, targets = -(-samples // 4) * 4, -(-targets // 4) * 4
-        rows = [samples] * 5 + [targets, targets, 3 * targets, 4 * TERMS]
+        rows = [samples] * 5 + [1, targets, targets, 3 * targets, 4 * TERMS]
         rows += [(samples + targets) * (samples + 1), targets * samples, targets * samples, targets]
         return cls(*map(aligned_rows, rows))
 
 
 @kernel
-def solve(
-    systems: Systems, terms: Terms, skies: float, layout: Layout, own: NDArray[np.int64]
-) -> None:
-    """Solve every lane. ``skies`` is s.
+def solve(systems: Systems, priors: Priors, layout: Layout, own: NDArray[np.int64]) -> None:
+    """Solve every lane.
 
     ``own`` may have a row for each target, and more. Where it is not -1, that row of the matrix is
     solved for the unit vector of that sample, and so ends as a row of the inverse, Q. For a target,
@@ -97,8 +108,8 @@ def solve(
     """
     size, matrix = layout.frames * layout.window, systems.matrix
     rows = (max(layout.targets, len(own)) + 3) // 4 * 4
-    _set_samples(systems, terms, skies, layout)
-    _set_targets(systems, terms, skies, layout)
+    _set_samples(systems, priors, layout)
+    _set_targets(systems, priors, layout)
     for t in range(layout.targets, rows):
         for j in range(size):
             store(matrix, (size + t) * (size + 1) + j, spread(0))
@@ -119,17 +130,20 @@ def solve(
                 for j in range(np.uint64(row), np.uint64(row + size)):
                     matrix[j, lane] *= scale
                 matrix[row + own[t, lane], lane] = 0
-    _finish(systems, skies, layout)
+    _finish(systems, priors.skies, layout)
 
 
 @inlined
-def _set_samples(systems: Systems, terms: Terms, skies: float, layout: Layout) -> None:
+def _set_samples(systems: Systems, priors: Priors, layout: Layout) -> None:
     """Write the lower half of the matrix."""
     window, stride, matrix = layout.window, layout.frames * layout.window + 1, systems.matrix
     for a in range(layout.frames):
         for b in range(a + 1):
-            _blur_terms(terms, systems.blur, a, systems.blur, b, systems.gaussians)
-            level = spread(FREEDOM + skies * (a == b))
+            _blur_terms(priors.terms, systems.blur, a, systems.blur, b, systems.gaussians)
+            for k in range(TERMS if a == b else 0):
+                height = load(systems.gaussians, 4 * k) * (spread(1) + load(systems.mismatch, 0))
+                store(systems.gaussians, 4 * k, height)
+            level = spread(FREEDOM + priors.skies * (a == b))
             for i in range(a * window, (a + 1) * window):
                 x, y = load(systems.x, i), load(systems.y, i)
                 for j in range(b * window, min((b + 1) * window, i + 1), 2):
@@ -141,19 +155,19 @@ def _set_samples(systems: Systems, terms: Terms, skies: float, layout: Layout) -
 
 
 @inlined
-def _set_targets(systems: Systems, terms: Terms, skies: float, layout: Layout) -> None:
+def _set_targets(systems: Systems, priors: Priors, layout: Layout) -> None:
     """Write the targets' rows, and each one's own variance as its miss."""
     size, blurs, gaussians = layout.frames * layout.window, systems.target_blur, systems.gaussians
     for t in range(layout.targets):
         x, y, row = load(systems.target_x, t), load(systems.target_y, t), (size + t) * (size + 1)
-        _blur_terms(terms, blurs, t, blurs, t, gaussians)
+        _blur_terms(priors.terms, blurs, t, blurs, t, gaussians)
         variance = spread(0)
         for k in range(TERMS):
             variance = variance + load(gaussians, 4 * k)
         store(systems.miss, t, variance)
         for a in range(layout.frames):
-            _blur_terms(terms, blurs, t, systems.blur, a, gaussians)
-            level = spread(FREEDOM) + spread(skies) * load(systems.share, a)
+            _blur_terms(priors.terms, blurs, t, systems.blur, a, gaussians)
+            level = spread(FREEDOM) + spread(priors.skies) * load(systems.share, a)
             for j in range(a * layout.window, (a + 1) * layout.window, 2):
                 first, second = _covariances(systems, x, y, j)
                 store(systems.overlaps, t * size + j, first)

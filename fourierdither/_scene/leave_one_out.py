@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._core.compiled import inlined, kernel
 from .covariance import SceneModel
 from .cutouts import Cutouts
-from .equations import LEAST_NOISE, UNUSED, Layout, Systems, Terms, solve
+from .equations import LEAST_NOISE, UNUSED, Layout, Priors, Systems, solve
 from .lanes import LANES, Rows, aligned_rows, load, spread, store
 from .prediction import Prediction
 from .windows import Steps, find_window, nearest_steps
@@ -97,6 +97,7 @@ def predict(
     density = np.abs(np.linalg.det(cutouts.inverse[..., :2])).mean()
     windows = 4 * np.clip(np.rint(np.pi * radii**2 * density / 4), 1, _MOST_SAMPLES // frames // 4)
     noises = _Noise(missing, noise, *(np.full(frames, v, float) for v in (floor, typical)))
+    priors = Priors(scene.terms, 0.0)
     for window in np.unique(windows):
         chosen = np.flatnonzero(windows == window)
         side = _CELL * np.sqrt(window / np.pi / density)
@@ -104,7 +105,7 @@ def predict(
         chosen, part = chosen[order], np.empty((len(found), len(chosen)), np.float32)
         samples = np.asarray(targets[chosen], np.int64)
         wanted = _Wanted(samples, cutouts.owners(samples), strengths[chosen], cells, int(window))
-        _predict(cutouts, scene.terms, wanted, noises, _scratch.room, part)
+        _predict(cutouts, priors, wanted, noises, _scratch.room, part)
         found[:, chosen] = part
     return Prediction(*found)
 
@@ -127,7 +128,7 @@ def _cells(x: NDArray[np.floating], y: NDArray[np.floating]) -> tuple[Indices, I
 @kernel
 def _predict(
     cutouts: Cutouts,
-    terms: Terms,
+    priors: Priors,
     wanted: _Wanted,
     noises: _Noise,
     room: _Room,
@@ -142,7 +143,7 @@ def _predict(
         for lane in range(LANES):
             cell = batch + min(lane, lanes - 1)
             empty |= _set_lane(cutouts, wanted, noises, room, cell, most, lane) << lane
-        solve(room.systems, terms, 0.0, Layout(frames, wanted.window, most), room.own[:most])
+        solve(room.systems, priors, Layout(frames, wanted.window, most), room.own[:most])
         for t in range(most):
             _add_up(room.systems, t, frames * wanted.window, room.rows, sums)
             for lane in range(lanes):

@@ -1,9 +1,10 @@
 """The star grid: bright stars at random phases, seen by frames at any offset and roll."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, special
 
 from ..skies import Stars, observe, tangent_wcs
 
@@ -21,10 +22,37 @@ PATTERNS = {
 }
 
 
+@dataclass(frozen=True)
+class Smear:
+    """A blur that is no Gaussian: a line of a length at an angle in degrees, and a disc."""
+
+    length: float = 0.0
+    angle: float = 0.0
+    radius: float = 0.0
+
+    def response(self, fx, fy):
+        along = fx * np.cos(np.radians(self.angle)) + fy * np.sin(np.radians(self.angle))
+        waves = 2 * np.pi * self.radius * np.hypot(fx, fy) + 1e-9
+        return np.sinc(self.length * along) * 2 * special.j1(waves) / waves
+
+
+TRAILS = (0.0, Smear(1.2, 20), Smear(0.8, 110), Smear(radius=0.7))
+
+
+def seeing(count):
+    """Return the sigmas of the Gaussian blurs of so many frames."""
+    return np.linspace(0.1, 0.45, count)
+
+
 @cache
 def star_profile(cutoff=0.96, blur=0.0):
-    spline = Stars(0, 0, 1, cutoff).spline
-    return ndimage.gaussian_filter(spline, blur * Stars.FINE) if blur else spline
+    if not blur:
+        return Stars(0, 0, 1, cutoff).spline
+    spline = star_profile(cutoff)
+    if not isinstance(blur, Smear):
+        return ndimage.gaussian_filter(spline, blur * Stars.FINE)
+    f = np.fft.fftfreq(len(spline), 1 / Stars.FINE)
+    return np.fft.ifft2(np.fft.fft2(spline) * blur.response(f, f[:, None])).real
 
 
 class StarGrid:
@@ -75,6 +103,21 @@ class StarGrid:
         places = mosaic.wcs.all_world2pix(self.world, 0)
         return np.array([measure_star(image - 100 / k**2, *place, k) for place in places]).T
 
+    def stamps(self, image, mosaic):
+        """Return the stars out to 4 px, each centred by a Fourier shift and with a sum of 1."""
+        k, stamps = mosaic.meta["FDSUBX"], []
+        for x, y in mosaic.wcs.all_world2pix(self.world, 0):
+            i, j = round(y), round(x)
+            spectrum = np.fft.fft2(image[i - 6 * k : i + 6 * k + 1, j - 6 * k : j + 6 * k + 1])
+            stamp = np.fft.ifft2(ndimage.fourier_shift(spectrum, (i - y, j - x))).real - 100 / k**2
+            stamps.append(stamp[2 * k : -2 * k, 2 * k : -2 * k])
+        return stamps / np.sum(stamps, axis=(1, 2), keepdims=True)
+
+    def difference(self, image, mosaic):
+        """Return the largest difference between a star and the stars' mean, over its peak."""
+        stamps = self.stamps(image, mosaic)
+        return np.abs(stamps - stamps.mean(axis=0)).max() / stamps.mean(axis=0).max()
+
 
 def measure_star(image, x0, y0, k):
     reach = int(7 * k)
@@ -96,10 +139,10 @@ def disc(shape, x0, y0, radius):
     return (np.hypot(x - x0, y - y0) < radius).astype(float)
 
 
-def star_grid_figures(grid, frames, combiner):
-    """Return the error, the centroids' scatter, the noise, the FWHM and the worst flux."""
+def star_grid_figures(grid, frames, combiner, blurs=0.0):
+    """Return how a mosaic of the star grid compares with the mean of what its frames saw."""
     mosaic = combiner.combine()
-    truth = grid.truth(frames, mosaic)
+    truth = grid.truth(frames, mosaic, blurs)
     found, true = grid.measure(mosaic.data, mosaic), grid.measure(truth, mosaic)
     x0, y0 = mosaic.wcs.all_world2pix(grid.world, 0).mean(axis=0)
     inside = disc(mosaic.shape, x0, y0, 76) > 0
@@ -109,6 +152,7 @@ def star_grid_figures(grid, frames, combiner):
     ideal = apertures.sum(axis=(1, 2)) * 125 / 16 / (len(frames) / 4)
     return {
         "error": np.abs(mosaic.data - truth)[inside].max() / (truth.max() - 25),
+        "difference": grid.difference(mosaic.data, mosaic),
         "centroid": np.std(found[:2] - true[:2]),
         "noise": np.sqrt(np.mean(combiner.aperture_variance(apertures).value / ideal)),
         "fwhm": found[2].mean() / true[2].mean(),
