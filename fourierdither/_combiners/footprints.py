@@ -16,6 +16,7 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.memory import total_memory
 from .._nddata.grid import no_frame_on_grid
+from .._nddata.plane import Plane
 from .._scene.cutouts import FrameSet
 
 # The image, its variance, its mask and its two maps, in single precision.
@@ -24,6 +25,9 @@ _BYTES_PER_PIXEL = 17
 _SCATTERED = 0.05
 # No mosaic is planned with gaps of this many frames' widths between its panels.
 _STRAY_GAP = 2
+# So many degrees from its centre, the stereographic plane magnifies by a third. At 80, a star's flux
+# was 2% low.
+_FAR = 60.0
 # The rest of the memory is for the frames, and for the copy that writing a file makes.
 _MEMORY_SHARE = 0.7
 
@@ -66,6 +70,20 @@ def check_stray_frames(frames: FrameSet, shape: tuple[int, int]) -> None:
             f"{shape[0]} pixels, many of them empty. Leave {'it' if one else 'them'} out, or check "
             "the WCS.",
             Rank.CAUSE,
+        )
+
+
+def warn_if_too_long(frames: FrameSet, plane: Plane | None) -> None:
+    """Warn if frames lie so far from the reference that the plane magnifies their stars."""
+    if plane is None or plane.projection == "TAN":
+        return
+    centres = [own(f.box.centre) for own, f in zip(frames.maps, frames.frames, strict=True)]
+    degrees = plane.degrees_to(plane.directions(np.array(centres)))
+    if degrees.max() > _FAR:
+        warn(
+            f"{frames.frames[degrees.argmax()].label} lies {degrees.max():.0f} deg from the "
+            f"reference frame. Beyond {_FAR:.0f} deg, stars' widths and fluxes can be off by a few "
+            "percent. Choose another reference in the middle of the field."
         )
 
 

@@ -173,6 +173,7 @@ class MosaicCombiner(Combiner):
                 outline, factor, self._images[self._reference], self._prepared.placement.plane
             )
             footprints.check_stray_frames(self._set, grid.shape)
+        footprints.warn_if_too_long(self._set, self._prepared.placement.plane)
         self._use_grid(grid)
         self._prepared.warn_of_oddities(any_chip=True)
 

@@ -74,7 +74,7 @@ def repointed_wcs(
     if isinstance(wcs, WCS):
         moved, order = wcs.deepcopy(), slice(None, None, 1 if wcs.wcs.lng == 0 else -1)
         world = angles(vectors).T[:, order]
-        arms = np.column_stack([wcs.pix2foc(pixels, 1) - wcs.wcs.crpix, np.ones(len(pixels))])
+        arms = np.column_stack([wcs.pix2foc(pixels + 1, 1) - wcs.wcs.crpix, np.ones(len(pixels))])
         for _ in range(_REPOINTINGS):
             found = moved.wcs_world2pix(world, 1) - wcs.wcs.crpix
             if not np.isfinite(found).all():

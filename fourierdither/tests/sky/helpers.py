@@ -107,7 +107,11 @@ class Field:
 
     def error(self, image):
         """Return the rms distance of the stars from where an image's WCS puts them, in input px."""
-        return rms(misses(image, image.wcs.all_world2pix(self.world, 0))) / image.meta["FDSUBX"]
+        pixels = image.wcs.all_world2pix(self.world, 0)
+        pixels = pixels[((pixels > 12) & (pixels < np.subtract(image.shape[::-1], 12))).all(axis=1)]
+        pixels = pixels[~image.mask[tuple(pixels.T[::-1].round().astype(int))]]
+        assert len(pixels) > 0.7 * len(self.world)
+        return rms(misses(image, pixels)) / image.meta["FDSUBX"]
 
     def fluxes(self, image, radius):
         """Return the sums in circles, above a sky of 100 in each input pixel."""

@@ -6,6 +6,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.nddata import NDDataRef
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 from fourierdither import (
     FourierCombiner,
@@ -16,7 +17,10 @@ from fourierdither import (
     rectify,
     write_superimage,
 )
+from fourierdither._nddata.axes import Axes
+from fourierdither._nddata.wcs import repointed_wcs
 
+from ..wcs_examples import KINDS, example_wcs
 from .helpers import STEPS, TRUSTED, frames_through, make_wcs, misses
 
 SIZE = 40
@@ -100,12 +104,14 @@ def test_a_long_strip():
         for wcs in wcss
     ]
     grid = make_wcs(GALACTIC, (40, 0), 0.15, (70, 640), "CAR")
-    mosaic = MosaicCombiner(frames, wcs=grid, shape=(70, 640), **TRUSTED).combine()
+    mosaic = MosaicCombiner(frames, wcs=grid, shape=(70, 640), reference=4, **TRUSTED).combine()
     pixels = grid.wcs_world2pix(world, 0)
     assert misses(mosaic, pixels).max() < 0.1
     for x, y in pixels.round().astype(int):
         flux = np.sum(mosaic.data[y - 10 : y + 11, x - 10 : x + 11] - 25)
-        assert flux == pytest.approx(1e5, rel=0.02)
+        assert flux == pytest.approx(1e5, rel=0.01)
+    with pytest.warns(FourierDitherWarning, match="frame 8 lies 80 deg from the reference"):
+        MosaicCombiner(frames, **TRUSTED)
     frames[-1].wcs.wcs.crval = 100, 0
     with pytest.raises(RegistrationError, match=r"frame 8 lies 100 deg .* at most 90 deg"):
         MosaicCombiner(frames, **TRUSTED)
@@ -147,3 +153,15 @@ def test_a_position_on_the_sky_in_ecliptic_frames():
     star = SkyCoord(*world[1] * u.deg, frame="barycentricmeanecliptic").icrs
     mosaic = MosaicCombiner(frames, position=star, size=11, **TRUSTED).combine()
     assert_allclose(np.unravel_index(np.nanargmax(mosaic.data), mosaic.shape), 10.5, atol=1.5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_wcs_can_be_pointed_elsewhere(kind):
+    wcs = example_wcs(kind)
+    axes, pixels = Axes(wcs), np.random.default_rng(0).uniform(0, 63, (50, 2))
+    turn = Rotation.from_rotvec(1e-3 * axes.vectors(np.zeros(2)) + [1e-5, -2e-5, 1e-5])
+    moved = repointed_wcs(wcs, (64, 64), lambda at: turn.apply(axes.vectors(at)), axes)
+    wanted = turn.apply(wcs.pixel_to_world(*pixels.T).cartesian.xyz.value.T)
+    found = moved.pixel_to_world(*pixels.T).cartesian.xyz.value.T
+    assert_allclose(found, wanted, rtol=0, atol=np.radians(2e-3 * 1e-4))
+    assert (moved.cpdis1 is None) == (wcs.cpdis1 is None)
