@@ -1,4 +1,4 @@
-"""How well a written mosaic can be measured: the figures of "Measuring" in docs/validation.rst.
+"""The figures of "Measuring the image" in docs/validation.rst.
 
 python benchmarks/measuring.py apertures weights galaxies stars
 python benchmarks/measuring.py real    # needs FOURIERDITHER_TEST_DATA
@@ -20,8 +20,7 @@ from photutils.aperture import CircularAperture
 from photutils.psf import ImagePSF, PSFPhotometry
 from scipy import ndimage, signal
 
-from fourierdither import MosaicCombiner
-from fourierdither._cli import main
+from fourierdither import MosaicCombiner, read_frames
 from fourierdither.tests.mosaic.helpers import PATTERNS, StarGrid
 from fourierdither.tests.products.helpers import blank_frames
 
@@ -36,7 +35,7 @@ def written(frames):
     return combiner
 
 
-def blank_scatter(path):
+def blank_scatter(path, other=None):
     """Return the scatter of blank circles of 1, 2 and 4 px over what the file states."""
     image, weight = (fits.getdata(path, name).astype(float) for name in (0, "WHT"))
     table, bad = QTable.read(path, "NOISE"), weight == 0
@@ -46,6 +45,7 @@ def blank_scatter(path):
     smooth = ndimage.gaussian_filter(image * np.sqrt(weight), 3)
     sources = smooth > 4.5 * 1.48 * np.median(np.abs(smooth[~bad]))
     bad |= ndimage.distance_transform_edt(~sources) < 12
+    image = image if other is None else np.nan_to_num(other).astype(float)
     ratios = []
     for radius in np.array([1, 2, 4]) * fits.getval(path, "FDSUBX"):
         circle = CircularAperture((0.3, 0.1), radius).to_mask().data
@@ -65,9 +65,15 @@ def apertures():
 
 def real():
     for name in ("hst_uvis_box", "hst_ir_line"):
-        files = Path(os.environ["FOURIERDITHER_TEST_DATA"]).glob(f"{name}/*.fits*")
-        main(["mosaic", *sorted(map(str, files)), "-o", str(PATH), "--overwrite", "--workers", "1"])
+        frames = read_frames(Path(os.environ["FOURIERDITHER_TEST_DATA"]) / name / "*.fits*")
+        combiner = MosaicCombiner(frames, workers=1)
+        combiner.reject_outliers()
+        combiner.write(PATH, overwrite=True)
         print(name, "true over stated noise:", blank_scatter(PATH))
+        if len(frames) % 2 == 0:
+            # Half of the frames less the others hold the same noise, but no faint sources.
+            layers = [(-1) ** n * (f.data - np.nanmedian(f.data)) for n, f in enumerate(frames)]
+            print("  between its halves:", blank_scatter(PATH, combiner.apply(layers)))
 
 
 def aperture_noise(frames, places):
@@ -102,15 +108,15 @@ def weights():
         frames[0].mask = patchy[0] > 125
         print(f"{pattern}: noisy pixels cost {cost:.3f} mag; a noisy part, against none: ", end="")
         print(f"{noisy / aperture_noise(frames, places):.3f}")
-        images = []
-        for flux in (1e3, 1e5):
-            # The weights come from noisy frames, and carry the same stars without noise.
-            frames, _ = with_stars(pattern, speckled, flux)
-            combiner = MosaicCombiner(frames, offsets="wcs", target_psf=1.4, workers=1)
-            light = [f.data - 100 for f in with_stars(pattern, speckled, flux, noise=False)[0]]
-            images.append(np.nan_to_num(combiner.apply(light)) / flux)
-            bias = images[-1].sum() / (np.mean([one.sum() for one in light]) / flux) - 1
-            print(f"  stars of {flux:.0e}: flux off by {bias:.3%}")
+        images, light = [], [f.data - 100 for f in with_stars(pattern, 125.0, noise=False)[0]]
+        for fluxes in ([1e3, 1e5], [1e5, 1e3]):
+            # Each place has a faint star in one set and a bright one in the other. The weights of
+            # both sets then carry the same stars, without noise.
+            frames, _ = with_stars(pattern, speckled, fluxes)
+            combiner = MosaicCombiner(frames, offsets="wcs", workers=1)
+            images.append(np.nan_to_num(combiner.apply(light)))
+            bias = images[-1].sum() / np.mean([one.sum() for one in light]) - 1
+            print(f"  flux off by {bias:.3%}")
         print(f"  shapes differ by {np.abs(images[0] - images[1]).max() / images[1].max():.2%}")
 
 
