@@ -20,7 +20,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, signal
+from scipy import fft
 
 from .._core.geometry import Box
 from .._scene.cutouts import FrameSet
@@ -68,7 +68,7 @@ class Kernel:
         ratio /= np.maximum(np.abs(ratio) / _MOST_GAIN, 1)
         values = fft.fftshift(fft.irfft2(ratio, psf.shape))
         values /= values.sum()
-        miss = np.abs(signal.fftconvolve(psf, values, "same") - target).max() / target.max()
+        miss = np.abs(_convolved(psf, values, "same") - target).max() / target.max()
         return cls(values, widening, float(miss))
 
     @property
@@ -82,7 +82,7 @@ class Kernel:
         good = np.isfinite(value)
 
         def spread(image: Image | NDArray[np.bool_], kernel: Array) -> Array:
-            return np.asarray(signal.fftconvolve(np.where(good, image, 0.0), kernel, "same"))
+            return np.asarray(_convolved(np.where(good, image, 0.0), kernel, "same"))
 
         support, squares = spread(good, self.values), self.values**2
         total = np.maximum(support, _LEAST_SUPPORT)
@@ -98,7 +98,7 @@ class Kernel:
         """Return the weights on the solved mosaic that give a weighted sum after the kernel."""
         wide = box.grown(self.reach)
         inside = wide.overlap(Box.of(shape))
-        return inside, signal.fftconvolve(weights, self.values[::-1, ::-1])[inside.within(wide)]
+        return inside, _convolved(weights, self.values[::-1, ::-1])[inside.within(wide)]
 
     def calibrated(
         self,
@@ -147,3 +147,11 @@ def pixels_at_each_depth(frames: FrameSet, tiling: Tiling) -> Array:
         return pixels[:0]
     levels = levels[np.unique(np.geomspace(1, len(levels), _DEPTHS).round().astype(int) - 1)]
     return np.concatenate([pixels[depths == level][:_PLACES] for level in levels])
+
+
+def _convolved(
+    image: NDArray[np.floating], kernel: NDArray[np.floating], mode: str = "full"
+) -> NDArray[np.float64]:
+    from scipy.signal import fftconvolve  # slow to import, and most mosaics need no kernel
+
+    return np.asarray(fftconvolve(image, kernel, mode))

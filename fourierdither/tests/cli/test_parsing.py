@@ -74,3 +74,10 @@ def test_bad_values_are_usage_errors(cli, flags):
     run = cli("combine", "a.fits", *flags.split())
     assert run.status == 2
     assert flags.split()[0] in run.err.splitlines()[-1]
+
+
+def test_the_combiners_import_no_library_that_would_slow_every_start():
+    code = "import sys; from fourierdither import *; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=120).split()
+    slow = {"scipy.stats", "scipy.signal", "matplotlib", "reproject", "ccdproc", "dask.array"}
+    assert not slow & set(loaded)
