@@ -25,8 +25,8 @@ _BYTES_PER_PIXEL = 17
 _SCATTERED = 0.05
 # No mosaic is planned with gaps of this many frames' widths between its panels.
 _STRAY_GAP = 2
-# So many degrees from its centre, the stereographic plane magnifies by a third. At 80, a star's flux
-# was 2% low.
+# So many degrees from its centre, the stereographic plane magnifies by a third. At 80, a star's
+# flux was 2% low.
 _FAR = 60.0
 # The rest of the memory is for the frames, and for the copy that writing a file makes.
 _MEMORY_SHARE = 0.7

@@ -53,7 +53,7 @@ def test_a_catalogue_puts_the_stars_in_their_places(field, combiner, roll, error
     assert image.meta["FDALRMS"] < 0.05
     if error:
         assert_allclose([image.meta["FDALDX"], image.meta["FDALDY"]], error[:2], atol=0.03)
-    assert np.nanmedian(image.data) == pytest.approx(25, rel=0.05)
+    assert np.median(field.fluxes(image, 5) / field.flux) == pytest.approx(0.92, abs=0.02)
 
 
 def test_a_wide_frame_without_a_wcs_gets_its_own_tangent_point():
