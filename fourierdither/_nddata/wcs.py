@@ -81,7 +81,9 @@ def repointed_wcs(
                 break
             terms = np.linalg.lstsq(arms, found, rcond=None)[0]
             if np.abs(arms @ terms - arms[:, :2]).max() < _TOLERANCE / 10:  # no step is left
-                if np.abs(found - arms[:, :2]).max() < _NOTICEABLE / 2:
+                # Where lookup tables have finer detail than ``look``, they are the truer.
+                limit = _NOTICEABLE * (5 if has_lookup_tables(wcs) else 0.5)
+                if np.abs(found - arms[:, :2]).max() < limit:
                     return moved
                 break
             centre = moved.wcs_pix2world([wcs.wcs.crpix + terms[2]], 1)[0]

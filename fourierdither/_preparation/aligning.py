@@ -262,7 +262,8 @@ class Aligner:
 
 def find_target(image: NDData, placement: Placement, stars: Stars, box: Box | None) -> Array | None:
     """Return the place of a tracked target: the brightest source where it is expected."""
-    places, position = stars.catalogue.places, target_position(image.meta)
+    places = stars.catalogue.places[stars.catalogue.is_confirmed]
+    position = target_position(image.meta)
     if box is None and position is not None and (plane := placement.plane) is not None:
         stated = plane.project(Axes(plane.standard).vectors_of(SkyCoord(*position, unit="deg")))
         places = places[np.hypot(*(places - stated).T) < SEARCH]

@@ -35,7 +35,7 @@ class Tie:
     shift: tuple[float, float]
     """How far the middle of the reference frame is from where its header put it; NaN with none."""
     rms: float
-    """Of the distances that are left between the stars and their reference places."""
+    """Of the distances that are left between the stars and their reference places, weighted."""
     distance: float
     """The rms of how far the tie moves those stars; NaN without a header."""
     matrix: NDArray[np.float64]

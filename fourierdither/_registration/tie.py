@@ -162,7 +162,7 @@ def _fitted(
     return Tie(
         int(kept.sum()),
         (float(moves[0].real), float(moves[0].imag)),
-        float(np.sqrt(np.mean(misses[kept] ** 2))),
+        float(np.sqrt(np.average(misses[kept] ** 2, weights=1 / variance[kept]))),
         float(np.sqrt(np.mean(np.abs(moves[1:]) ** 2))),
         back.matrix,
         as_points(back.shift),
