@@ -169,7 +169,10 @@ def _set_depths(
     for t in range(batch.counts[lane]):
         if batch.depths[t, lane] > 0:
             least = min(least, batch.depths[t, lane])
-    return min(full, least / LEAST_PART) if least < np.inf else 0.0
+    if least == np.inf:
+        return 0.0
+    part = least / (LEAST_PART * full)
+    return full if part >= 1 else full * part * np.sqrt(part)
 
 
 @kernel

@@ -95,7 +95,9 @@ class PreparedSet:
         weights = self.weights if self.weights.ndim == 1 else np.diag(self.weights)
         catalogue = self.stars.catalogue
         frames = FrameSet.of(self.frames_in_use, weights[self.used])
-        return fit_scene(frames, catalogue.places[catalogue.is_star])
+        # Stars that saturate in most frames are not told from other sources, yet they serve.
+        chosen = catalogue.is_star if catalogue.is_star.any() else catalogue.is_confirmed
+        return fit_scene(frames, catalogue.places[chosen])
 
     def on_plane(self, box: Box | None) -> Box | None:
         """Return the part of the plane that holds some of the reference's pixels."""

@@ -47,8 +47,9 @@ _SHOULDER_COST = 0.6
 _ALIASED_POWER = 0.02
 # The changes of loss that change the odds by a factor of e: of trust, shoulder and damping.
 _TRUST_SCALE, _SHOULDER_SCALE, _DAMPING_SCALE = 0.17, 0.3, 0.04
-# More damping quiets the sky, so each factor of 3 is taken unless it costs this much in loss.
-_DAMPING_FACTORS, _DAMPING_COST = np.array([1.0, 3.0, 9.0]), 0.04
+# More damping quiets the sky of well-sampled frames, and blurs the stars of aliased ones. So each
+# factor of 3 must gain this much in loss, for the one kind and for the other.
+_DAMPING_FACTORS, _DAMPING_GAINS = np.array([1.0, 3.0, 9.0]), (-0.04, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,8 @@ def fit_scene(frames: FrameSet, stars: Array) -> SceneModel:
     shoulder = expit((plain + _SHOULDER_COST - shouldered) / _SHOULDER_SCALE)
     model = _trusting(model, trust, trust * shoulder)
     losses = [loss(replace(model, damping=model.damping * f)) for f in _DAMPING_FACTORS]
-    costs = np.array(losses) - _DAMPING_COST * np.arange(len(losses)) * min(weights.sum(), 1)
+    needed = np.interp(max(aliased, 1 - weights.sum()), (0, 1), _DAMPING_GAINS)
+    costs = np.array(losses) + needed * np.arange(len(losses))
     odds = np.exp((costs.min() - costs) / _DAMPING_SCALE)
     factor = np.exp(np.average(np.log(_DAMPING_FACTORS), weights=odds))
     return replace(model, damping=float(model.damping * factor))
