@@ -136,10 +136,12 @@ class Combiner:
         self._cleaner.reject(arguments.threshold(threshold))
         self._chi_squares = None
 
-    def _closing_check(self, factors: NDArray[np.float64]) -> ClosingCheck:
+    def _closing_check(
+        self, factors: NDArray[np.float64], blur: ArrayLike = (0, 0, 0)
+    ) -> ClosingCheck:
         """Begin that of a result whose values are the stack's times these factors."""
         frames, coverage = self._cleaner.cleaned().frames, self._coverage()
-        return ClosingCheck(self._prepared, frames, coverage.grid, coverage.shape, factors)
+        return ClosingCheck(self._prepared, frames, coverage.grid, coverage.shape, factors, blur)
 
     def _close(self, check: ClosingCheck) -> None:
         """Warn where a result that the check has seen disagrees with the frames."""

@@ -221,7 +221,7 @@ class MosaicCombiner(Combiner):
         self._maps = mosaic.exposure, mosaic.leakage
         footprints.warn_if_empty(mosaic.mask)
         warn_if_mostly_masked(self._coverage(), mosaic.mask)
-        check = self._closing_check(factors)
+        check = self._closing_check(factors, self._blur())
         check.see(Box.of(shape), mosaic.image, mosaic.mask)
         self._close(check)
         return self._with_psf(self._wrapped(mosaic.planes, conserve_flux), self._blur())
@@ -489,7 +489,7 @@ def write_mosaic(
     model = combiner._noise_model(conserve_flux)
     measures = Measures.of(model, sources, combiner._changing(sources), stand_in.psf)
     stand_in.meta.update({**measures.cards, **cards})
-    check = combiner._closing_check(file.factors)
+    check = combiner._closing_check(file.factors, combiner._blur())
     written = file.write(
         stand_in,
         measures,

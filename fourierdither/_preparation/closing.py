@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import map_coordinates
 
 from .._core.errors import Rank, some, warn
@@ -32,7 +32,7 @@ from .prepare import PreparedSet
 _MOST, _TOTAL, _FEWEST = 36, 400, 6
 # The inner circle's radius, in FWHMs and in pixels. It holds 93% of a star even with broad wings.
 _WIDTHS, _PIXELS = 2.0, 3.0
-# The radius of a patch of sky, in pixels. Its median is good to 0.09 of a pixel's noise.
+# The least radius of a patch of sky, in pixels. Its median is good to 0.09 of a pixel's noise.
 _PATCH = 8.0
 _PATCHES_ACROSS = 10
 # The chi-square of a poor fit, by stated errors and by measured noise. That lacks the photon noise
@@ -45,6 +45,7 @@ class ClosingCheck:
 
     ``cleaned`` are the frames in use, with their outliers. ``grid`` takes the result's pixels to
     the plane. Its values are the stack's times ``factors``, on even nodes from corner to corner.
+    ``blur`` is about that of its PSF, which may be wider than any frame's.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class ClosingCheck:
         grid: PixelMap,
         shape: tuple[int, int],
         factors: Array,
+        blur: ArrayLike,
     ) -> None:
         weights = prepared.weights if prepared.weights.ndim == 1 else np.diag(prepared.weights)
         in_use = zip(prepared.used.tolist(), cleaned, strict=True)
@@ -63,7 +65,9 @@ class ClosingCheck:
         frames = [prepared.frames[n] for n in self._cleaned]
         pixel = max(_pixel_side(grid), *(_pixel_side(frame.pixel_map) for frame in frames))
         self._width = float(np.fmax.reduce(prepared.fwhm[list(self._cleaned)], initial=pixel))
-        self._radius, self._patch = max(_WIDTHS * self._width, _PIXELS * pixel), _PATCH * pixel
+        own = 0.0 if prepared.stars.profile is None else prepared.stars.profile.fwhm(blur)
+        self._radius = max(_WIDTHS * max(self._width, own), _PIXELS * pixel)
+        self._patch = max(_PATCH * pixel, probes.star_reach(self._radius))
 
         catalogue = prepared.stars.catalogue
         order = np.argsort(~catalogue.is_star, kind="stable")

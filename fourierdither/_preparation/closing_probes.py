@@ -134,7 +134,7 @@ def measure_stars(
     with np.errstate(all="ignore"):
         shift = np.einsum("sp,sap->sa", light * inner, offsets) / flux[:, :1]
     error = sigma * areas * np.sqrt((inner**2).sum(axis=1))
-    return Apertures(flux, shift, error, (core & outliers).any(axis=1))
+    return Apertures(flux, shift, error, np.asarray((core & outliers).any(axis=1)))
 
 
 def measure_patches(stamps: Stamps, values: Array, radius: float) -> Patches:

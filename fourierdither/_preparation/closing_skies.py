@@ -87,9 +87,7 @@ class SkyComparison:
     @cached_property
     def _differences(self) -> Array:
         """Each levelled frame less the result."""
-        medians = self.levelled.median - self.result.median
-        means = self.levelled.mean - self.result.mean
-        return np.median([medians, means, np.zeros_like(means)], axis=0) / self._sigma
+        return _difference(self.levelled, self.result) / self._sigma
 
     def _unmatched(self) -> str | None:
         shared, sizes = np.bincount(self.patch)[self.patch] > 1, {}
@@ -108,8 +106,18 @@ class SkyComparison:
 
     def _roughened(self) -> str | None:
         """Say so, if the frames agree on a sky that none of them had."""
+        if facts := self._reshaped():
+            return facts
+        for n, rows in self._by_frame.items():
+            if (ratio := np.median((self.levelled.scatter / self._sigma)[rows])) > _NOISY:
+                label = self.prepared.frames[n].label
+                return f"the sky of {label} is {ratio:.2g} times as noisy as when it was read."
+        return None
+
+    def _reshaped(self) -> str | None:
         sigma, frames = float(np.median(self._sigma)), self._by_frame.values()
-        before, after = self.read.median, self.result.median
+        before = self.read.median
+        after = before - _difference(self.read, self.result)
         within = max(_span(before[rows]) for rows in frames)
         for then, now in (
             (_span(before), _span(after)),
@@ -126,11 +134,13 @@ class SkyComparison:
             return (
                 f"the result's sky is {least / sigma:.2g} times a pixel's noise from every frame's."
             )
-        for n, rows in self._by_frame.items():
-            if (ratio := np.median((self.levelled.scatter / self._sigma)[rows])) > _NOISY:
-                label = self.prepared.frames[n].label
-                return f"the sky of {label} is {ratio:.2g} times as noisy as when it was read."
         return None
+
+
+def _difference(one: Patches, other: Patches) -> Array:
+    """Return as much of one less the other as both their medians and their means show."""
+    medians, means = one.median - other.median, one.mean - other.mean
+    return np.asarray(np.median([medians, means, np.zeros_like(means)], axis=0))
 
 
 def _span(levels: Array) -> float:

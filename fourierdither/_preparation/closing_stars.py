@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from .._core.errors import percent, some
 from .closing_probes import Apertures, Array, Rows
 from .prepare import PreparedSet
+from .tracking import is_tracked
 
 _SIGMAS = 3.0
 # Tolerances: of a flux; and of a place, in FWHMs. Good real sets keep to half of each.
@@ -76,11 +77,16 @@ class StarComparison:
 
     def faults(self) -> Iterator[str]:
         """Yield a message for the first step that went wrong, which misleads the later ones."""
-        if len(self.frame):
-            for judge in (self._misplaced, self._misscaled, self._lost_light, self._drifted):
-                if message := judge():
-                    yield message
-                    return
+        if not len(self.frame):
+            return
+        prepared = self.prepared
+        if message := self._misplaced():
+            # A moving target and its stars cannot both line up, as the placing has said.
+            tracked = is_tracked(prepared.images[prepared.reference].meta)
+            if not (tracked and isinstance(prepared.settings.offsets, str)):
+                yield message
+        elif message := self._misscaled() or self._lost_light() or self._drifted():
+            yield message
 
     def summary(self) -> str:
         measured = np.isfinite(self._kept[:, 0])
@@ -120,8 +126,8 @@ class StarComparison:
         weights, kept = self.weights[self.frame], []
         weights = weights / weights.max(initial=0)
         for own, result in zip(self.seen.flux.T, self.result.flux[self.source].T, strict=True):
-            mean = np.bincount(self.source, weights * own)[self.source]
-            mean = mean / np.bincount(self.source, weights)[self.source]
+            sums = np.bincount(self.source, weights * own)[self.source]
+            mean = sums / np.bincount(self.source, weights)[self.source]
             low, high = np.sort([mean, quantile(own, self.source, 0.25)], axis=0)
             kept.append(result / np.clip(result, low, high))
         return np.column_stack(kept)

@@ -158,6 +158,11 @@ def test_right_corrections_draw_no_warning(kind):
     assert combiner.summary["scale"][2] == pytest.approx(1 / 0.85, rel=0.01)
 
 
+@pytest.mark.parametrize("keywords", [{"target_psf": 6.0}, {"subsample": 0.5}])
+def test_a_wide_psf_or_coarse_pixels_are_no_loss_of_light(keywords):
+    assert heard(MosaicCombiner, star_frames(side=2), **keywords) == ""
+
+
 @pytest.mark.parametrize("command", ["mosaic", "combine"])
 def test_the_commands_print_one_line_and_name_the_flag(command, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
