@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=about.partition("\n")[0], description=about, allow_abbrev=False
         )
         # Before Python 3.14, argparse takes a value such as -0.5,0.25 for a flag.
-        command._negative_number_matcher = re.compile(r"-\.?\d")
+        command._negative_number_matcher = re.compile(r"-\.?\d")  # noqa: SLF001
         module.add_arguments(command)
     return parser
 

@@ -60,7 +60,7 @@ def _compile(function: Function, **tuning: bool) -> Function:
     with suppress(Exception):
         from .code_cache import SafeCache
 
-        dispatcher._cache = SafeCache(function)
+        dispatcher._cache = SafeCache(function)  # noqa: SLF001
     return cast(Function, dispatcher)
 
 

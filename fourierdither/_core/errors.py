@@ -1,8 +1,8 @@
 """The package's exceptions and its warning."""
 
 import contextlib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable
 from enum import IntEnum
@@ -52,7 +52,7 @@ class FourierDitherWarning(AstropyUserWarning):
 def warn(message: str, rank: Rank = Rank.DOUBT) -> None:
     """Issue a `FourierDitherWarning` that points at the line that called the package."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None and _is_ours(frame.f_code.co_filename):
         level += 1
         frame = frame.f_back

@@ -78,6 +78,8 @@ def test_good_set_with_wrong_headers(cli):
     np.testing.assert_allclose(np.exp(2j * np.pi * (found["phase_y"] - dy)), 1, atol=0.15)
     assert (found["error"][1:] < 0.01).all()
     assert (found["exposure"] == 100).all()
+    # A Gaussian fitted to the true PSF of these optics has a FWHM of 1.19 px.
+    np.testing.assert_allclose(found["fwhm"], 1.19, atol=0.06)
     assert float(re.search(r"differ by up to (\S+) px, in frame 2", text)[1]) == pytest.approx(
         0.12, abs=0.015
     )
@@ -256,8 +258,8 @@ def test_sets_that_only_mosaic_reads(cli, field, kind):
         names = write_frames(through_colour_filters(field.frames[:2]), "a", BAYERPAT="RGGB")
     else:
         cards = {"TELESCOP": "JWST", "INSTRUME": "NIRCAM"}
-        names = write_frames(field.frames[:2], "a", **cards, DETECTOR="NRCA1")
-        names += write_frames(field.frames[2:], "b", **cards, DETECTOR="NRCA2")
+        names = write_frames(field.frames[:2], "a", **cards, DETECTOR="NRCA1", EXPOSURE="1")
+        names += write_frames(field.frames[2:], "b", **cards, DETECTOR="NRCA2", EXPOSURE="1")
     run = cli("inspect", *names, "--offsets", "wcs")
     assert advised(run) == ("mosaic", "it takes all 4 frames, and combine would refuse it.")
 
