@@ -6,8 +6,6 @@ Their width is read off a quantile, once those that stars and hits have made wil
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,7 +15,9 @@ _SAMPLE = 6_000
 _MEDIAN, _FOUR_FIFTHS, _WILD = 0.6745, 1.2816, 4.5
 
 
-def measure_variance(data: NDArray[Any], bad: NDArray[np.bool_] | None, median: float) -> float:
+def measure_variance(
+    data: NDArray[np.number], bad: NDArray[np.bool_] | None, median: float
+) -> float:
     """Return the variance of blank sky, from second differences at some places. Never zero."""
     # An odd step does not keep to one sub-pixel phase or colour.
     step = int(np.sqrt(data.size / _SAMPLE)) | 1
@@ -48,7 +48,7 @@ def _of_sparse_counts(sizes: NDArray[np.float64]) -> float:
     return float(np.sqrt(np.mean(np.minimum(sizes, _WILD * quantile(counts, 0.5)) ** 2)))
 
 
-def quantile(values: NDArray[Any], share: float) -> float:
+def quantile(values: NDArray[np.number], share: float) -> float:
     """Do as numpy's function for finite values, at a third of its cost."""
     ordered, place = np.sort(values, axis=None), share * (values.size - 1)
     low, high = float(ordered[int(place)]), float(ordered[int(np.ceil(place))])
@@ -67,7 +67,7 @@ def _smooth_quantile(ordered: NDArray[np.float64], share: float) -> float:
 
 
 def _bends(
-    data: NDArray[Any], bad: NDArray[np.bool_] | None, step: int, axis: int
+    data: NDArray[np.number], bad: NDArray[np.bool_] | None, step: int, axis: int
 ) -> NDArray[np.float64]:
     """Return the sizes of second differences along an axis; NaN where a pixel is bad."""
     if data.shape[axis] < 3:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +40,9 @@ class SkyPattern:
     def transposed(self) -> SkyPattern:
         return SkyPattern(self.across, self.down)
 
-    def over(self, rows: Any, columns: Any) -> NDArray[np.float64]:
+    def over(
+        self, rows: slice | NDArray[np.intp], columns: slice | NDArray[np.intp]
+    ) -> NDArray[np.float64]:
         """Return the values at some rows and columns: slices, or indices as (..., count)."""
         return self.down[rows] @ self.across[columns].swapaxes(-1, -2)
 

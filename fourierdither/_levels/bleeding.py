@@ -6,8 +6,6 @@ which no scene has, and which would leave a dark outline in the result.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -36,7 +34,7 @@ def bled_pixels(frame: Frame, level: float) -> NDArray[np.intp]:
     return np.concatenate(found, axis=1)
 
 
-def _bled(shares: NDArray[Any]) -> NDArray[np.bool_]:
+def _bled(shares: NDArray[np.float64]) -> NDArray[np.bool_]:
     full = shares >= _FULL
     labels, count = ndimage.label(full)
     on_cliff = shares > _CLIFF * ndimage.minimum_filter(shares, footprint=_SIDES)

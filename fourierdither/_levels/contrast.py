@@ -25,7 +25,9 @@ def contrasts(
     found = np.full((len(frames), 2), np.nan)
     samples = sample_skies(frames, area, lattice_spacing(frames, area, SECOND_LOOK // 4), runner)
     pairs = samples.pairs
-    if (between := np.diff(islands[pairs.frames], axis=0)[0] != 0).any():
+    # How much of a star is clipped depends on the frame's noise, so only smooth windows count.
+    is_smooth = np.isfinite(pairs.between(samples.scatter))
+    if (between := is_smooth & (np.diff(islands[pairs.frames], axis=0)[0] != 0)).any():
         levels = fit_jointly(pairs, indicators(samples.frame, len(frames)), len(frames)).terms
         values = samples.value - levels[samples.frame]
         own = np.concatenate([pairs.first[between], pairs.second[between]])

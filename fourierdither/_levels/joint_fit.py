@@ -8,7 +8,7 @@ squares with Cauchy's weights (Holland & Welsch 1977), and errors come from the 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from .._stars.statistics import group_medians
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
+Matrix: TypeAlias = Array | sparse.csr_array
 
 MAD_TO_SIGMA = 1.4826
 # A correction is applied only if it is this many times its error: by chance, once in 2,000.
@@ -54,7 +55,12 @@ class Pairs:
 
     @classmethod
     def of(
-        cls, things: NDArray[Any], frames: Indices, keys: Array, values: Array, variances: Array
+        cls,
+        things: NDArray[np.integer],
+        frames: Indices,
+        keys: Array,
+        values: Array,
+        variances: Array,
     ) -> Pairs:
         """Pair the rows of a table that have the same number in ``things``.
 
@@ -128,7 +134,7 @@ def fit_jointly(
     return JointFit(terms, residuals, pairs.scatter(residuals, count))
 
 
-def _weighted(matrix: Any, weights: Array) -> Any:
+def _weighted(matrix: Matrix, weights: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * weights[:, None]
     weighted = matrix.copy()
@@ -136,7 +142,7 @@ def _weighted(matrix: Any, weights: Array) -> Any:
     return weighted
 
 
-def _solve(normal: Any, ridge: Array, right: Array) -> Array:
+def _solve(normal: Matrix, ridge: Array, right: Array) -> Array:
     if isinstance(normal, np.ndarray):
         return np.asarray(np.linalg.solve(normal + np.diag(ridge), right), float)
     return np.asarray(spsolve(sparse.csc_matrix(normal + sparse.diags(ridge)), right))
@@ -153,7 +159,7 @@ def means_by_row(values: Array, groups: Indices) -> Array:
     return np.asarray(np.bincount(groups, values)[groups] / np.bincount(groups)[groups])
 
 
-def row_medians(values: NDArray[Any]) -> NDArray[Any]:
+def row_medians(values: NDArray[np.floating]) -> NDArray[np.floating]:
     """Return the median along the last axis, passing over NaN; much quicker than numpy's own."""
     ordered = np.sort(values, axis=-1)
     size = ordered.shape[-1]

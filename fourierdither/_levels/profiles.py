@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +40,7 @@ class Profiles(NamedTuple):
     """The excess with the middle half of the strip negated. Stripes cancel; stars' wings do not."""
 
 
-def line_profiles(own: NDArray[Any], scene: NDArray[Any]) -> Profiles:
+def line_profiles(own: NDArray[np.floating], scene: NDArray[np.floating]) -> Profiles:
     """Average the blank pixels of (lines, strips, places)."""
     scene = np.where(scene < _BRIGHTEST, scene, np.nan)
     difference = own - scene

@@ -1,4 +1,8 @@
-"""Finding the value at which a detector stopped counting, and masking what reached it."""
+"""Finding the value at which a detector stopped counting, and masking what reached it.
+
+Noise keeps the highest pixels of a frame from being equal. So if many more have its highest value
+than have any value near it, they were clipped there.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +39,7 @@ class _Top(NamedTuple):
     value: float
     pixels: int
     """How many have it. None count if they stand alone, as planted blocks and hits do."""
-    below: NDArray[Any]
+    below: NDArray[np.number]
     """The values on the shoulders of those pixels."""
 
 
@@ -69,7 +73,7 @@ def _top(frame: Frame) -> _Top:
         # The sky itself may be saturated. Few counts of photons have few values, and are not.
         sample = frame.data[:: 1 + len(frame.data) // _MOST_BLOCKS].ravel()
         if len(np.unique(rest := sample[sample < peak])) > _LEAST_HEADROOM:
-            return _Top(peak, np.count_nonzero(sample == peak), rest)
+            return _Top(peak, int(np.sum(sample == peak)), rest)
     if not is_plausible(peak, frame):
         return _Top(np.inf, 0, np.empty(0))
     for row, column in BLOCK * blocks[:: -(-len(blocks) // _MOST_BLOCKS)]:

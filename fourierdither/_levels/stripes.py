@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +18,7 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.sky_pattern import SkyPattern
-from .joint_fit import Array
+from .joint_fit import Array, Indices
 from .profiles import SIGMAS, line_profiles, unshared
 from .sky_samples import part_in, sky_variance
 
@@ -99,16 +98,14 @@ def _line_score(values: NDArray[np.float32], lag: int) -> float:
     return float(max(np.sqrt(squares.max()), excess * np.sqrt(squares.size / 3)))
 
 
-def _spread(box: Box, along_rows: bool, count: int) -> NDArray[np.intp]:
+def _spread(box: Box, along_rows: bool, count: int) -> Indices:
     """Return up to so many places along the lines of a box."""
     start, stop = (box.x0, box.x1) if along_rows else (box.y0, box.y1)
     count = min(count, stop - start)
     return (start + (np.arange(count) + 0.5) * (stop - start) / count).astype(np.intp)
 
 
-def _read_lines(
-    frame: Frame, box: Box, along_rows: bool, places: NDArray[np.intp]
-) -> NDArray[np.float32]:
+def _read_lines(frame: Frame, box: Box, along_rows: bool, places: Indices) -> NDArray[np.float32]:
     """Return some pixels of every line as (lines, places), in sigma above the sky; NaN if bad."""
     index = (box.slices[0], places) if along_rows else (places, box.slices[1])
     values = np.subtract(frame.data[index], frame.median, dtype=float)
@@ -125,7 +122,7 @@ def _extent(frame: Frame, area: Box | None) -> Box:
     return frame.pixel_map.bounds(part_in(frame, area))
 
 
-def _partners(extents: NDArray[Any], scores: Array, own: int) -> list[int]:
+def _partners(extents: Indices, scores: Array, own: int) -> list[int]:
     """Choose a few frames that cover as much of one as they can, the cleanest first."""
     y0, y1, x0, x1 = extents[own]
     y, x = (np.linspace(a, b, 25)[1::2, None] for a, b in ((y0, y1), (x0, x1)))
@@ -178,9 +175,7 @@ def _fit_lines(
     return pattern if along_rows else pattern.transposed()
 
 
-def _resample(
-    other: Frame, frame: Frame, rows: NDArray[Any], columns: NDArray[Any]
-) -> NDArray[np.float32]:
+def _resample(other: Frame, frame: Frame, rows: Indices, columns: Indices) -> NDArray[np.float32]:
     """Return another frame's values at some of a frame's pixels, as `_read_lines` does its own."""
     assert other.pixel_map is not None
     assert frame.pixel_map is not None
@@ -204,7 +199,9 @@ def _resample(
     return _bilinear(values, *pixels.astype(np.float32))
 
 
-def _bilinear(image: NDArray[np.float32], x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.float32]:
+def _bilinear(
+    image: NDArray[np.float32], x: NDArray[np.floating], y: NDArray[np.floating]
+) -> NDArray[np.float32]:
     """Interpolate an image; several times as fast as scipy's general routine."""
     ny, nx = image.shape
     x, y = np.clip(x, 0, nx - 2), np.clip(y, 0, ny - 2)

@@ -19,9 +19,9 @@ from scipy import ndimage
 
 from .._core.frame import Frame
 from .._core.lazy import Held, LazyImage, pixelwise, strips
+from .scanning import Mask
 
 Array = NDArray[np.float64]
-Mask = NDArray[np.bool_] | LazyImage
 
 # So many equal pixels are no chance; below the sky they are not a hit either.
 _FEWEST, _FEWEST_ABOVE = 4, 100
@@ -40,7 +40,9 @@ class _Border(NamedTuple):
     second: Array
 
 
-def find_fill_values(frame: Frame, sample: NDArray, low: float, high: float) -> dict[float, Mask]:
+def find_fill_values(
+    frame: Frame, sample: NDArray[np.number], low: float, high: float
+) -> dict[float, Mask]:
     """Return the fill values, each with the pixels at which it means that there are no data.
 
     ``sample`` has good pixels from all over the frame, whose range is ``low`` to ``high``.
@@ -65,7 +67,9 @@ def find_fill_values(frame: Frame, sample: NDArray, low: float, high: float) -> 
     return found
 
 
-def _candidates(values: NDArray, counts: NDArray[np.intp], low: float, high: float) -> list[float]:
+def _candidates(
+    values: NDArray[np.number], counts: NDArray[np.intp], low: float, high: float
+) -> list[float]:
     """Return the values that pile up in a sample, and the usual fills, which it may have missed."""
     beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
     piles = np.flatnonzero(counts >= _FEWEST * (beside + 1))
@@ -85,7 +89,7 @@ def _border(frame: Frame, value: float) -> _Border:
             continue
         good = np.ones(data.shape, bool) if frame.bad is None else ~frame.bad[rows]
         is_value &= good
-        pixels += np.count_nonzero(is_value)
+        pixels += int(np.count_nonzero(is_value))
         places = np.flatnonzero(is_value & ~_eroded(is_value))
         y, x = np.divmod(places[:: 1 + len(places) // 2000], data.shape[1])
         for dy, dx in ((0, 1), (1, 0), (0, -1), (-1, 0)):
@@ -94,7 +98,7 @@ def _border(frame: Frame, value: float) -> _Border:
             near = j[:, inside], i[:, inside]
             parts.append(data[near][:, good[near].all(axis=0) & ~is_value[near][0]])
     first, second = np.concatenate(parts, axis=1) - value
-    return _Border(int(pixels), first, second)
+    return _Border(pixels, first, second)
 
 
 def _eroded(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:

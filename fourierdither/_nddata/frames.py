@@ -104,7 +104,9 @@ def _to_frame(numbered: tuple[int, NDData]) -> Frame:
         frame = replace(frame, saturated=pixelwise(np.logical_and, bool, at_top, found.bad))
     (sample,) = _good_sample(frame, data)
     for value, pixels in find_fill_values(frame, sample, found.low, found.high).items():
-        bad = pixels if frame.bad is None else pixelwise(np.logical_or, bool, pixels, frame.bad)
+        bad = as_image(pixels)
+        if frame.bad is not None:
+            bad = pixelwise(np.logical_or, bool, bad, frame.bad)
         if count := count_true(bad) - (0 if frame.bad is None else count_true(frame.bad)):
             frame = replace(frame, bad=bad, fill_values=(*frame.fill_values, (value, count)))
     if frame.fill_values:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._core.errors import Rank, percent, some, warn
 from .._core.frame import Frame
@@ -47,10 +46,10 @@ class LevelingRequest:
     """What the user asked of these steps, as it was given."""
 
     reference: int
-    weights: Any
-    scaling: Any
-    background: Any
-    saturation: Any
+    weights: ArrayLike | None
+    scaling: ArrayLike | None
+    background: ArrayLike | None
+    saturation: object
 
 
 @dataclass(frozen=True)
@@ -113,15 +112,34 @@ class Comparison:
             used, reference = [frames[n] for n in self._used], self._used.index(request.reference)
             if isinstance(request.scaling, str):
                 used = _one_throughput(self._table, self._misfit, used, reference, area, runner)
-            if isinstance(request.background, str):
-                used = _one_sky(used, reference, area, runner)
-            _check_errors(used, area, runner)
             for n, frame in zip(self._used, used, strict=True):
                 frames[n] = frame
         if isinstance(request.background, str):
-            for n in set(self._placed) - set(self._used):
-                frames[n] = match_skies([frames[request.reference], frames[n]], 0, area, runner)[1]
+            frames = self._with_one_sky(frames)
+        if len(self._used) > 1:
+            _check_errors([frames[n] for n in self._used], area, runner)
         return Leveled(frames, noise_weights(frames) if self._given is None else self._given)
+
+    def _with_one_sky(self, frames: list[Frame]) -> list[Frame]:
+        """Match the frames that have weight, and then each other frame to one of them."""
+        reference, given, area, runner = (
+            self._request.reference,
+            self._given,
+            self._area,
+            self._runner,
+        )
+        weighted = [n for n in self._used if given is None or given[n].any()] or [reference]
+        anchor = reference if reference in weighted else weighted[0]
+        matched = list(frames)
+        if len(weighted) > 1:
+            found = _one_sky([frames[n] for n in weighted], weighted.index(anchor), area, runner)
+            for n, frame in zip(weighted, found, strict=True):
+                matched[n] = frame
+        for n in set(self._placed) - set(weighted):
+            matched[n] = match_skies([matched[anchor], frames[n]], 0, area, runner)[1]
+        # Even without weight, the reference sets the level.
+        step = matched[reference].sky - frames[reference].sky
+        return [replace(f, background=f.background + step / f.scale) for f in matched]
 
 
 def with_reference(
@@ -215,7 +233,7 @@ def _note_fill_values(frames: Sequence[Frame]) -> None:
 
 
 def _without_saturated(
-    images: Sequence[NDData], frames: Sequence[Frame], saturation: Any, runner: Runner
+    images: Sequence[NDData], frames: Sequence[Frame], saturation: object, runner: Runner
 ) -> list[Frame]:
     if saturation is None:
         return list(frames)
@@ -238,7 +256,7 @@ def _without_saturated(
     ]
 
 
-def _given_saturation(value: Any, unit: u.UnitBase | None, frames: Sequence[Frame]) -> float:
+def _given_saturation(value: object, unit: u.UnitBase | None, frames: Sequence[Frame]) -> float:
     try:
         level = u.Quantity(value, unit).value
     except (TypeError, ValueError):

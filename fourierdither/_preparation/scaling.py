@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._core.errors import some, warn
 from .._core.frame import Frame
@@ -28,7 +27,7 @@ _LARGEST_RATIO = 1e12
 
 
 def exposure_scales(
-    images: Sequence[NDData], labels: Sequence[str], scaling: Any, reference: int
+    images: Sequence[NDData], labels: Sequence[str], scaling: ArrayLike | None, reference: int
 ) -> NDArray[np.float64]:
     """Return the factors that give each frame the reference's exposure, zero point and pixels."""
     if scaling is None:

@@ -202,3 +202,14 @@ def test_wild_pixels_do_not_move_the_sky(size):
     combiner = MosaicCombiner(frames, offsets="wcs")
     for frame, values in zip(frames, leveled(combiner), strict=True):
         assert np.abs(frame.data - values).max() < 0.1 * SIGMA
+
+
+@pytest.mark.parametrize("odd", [0, 2])
+def test_the_sky_of_a_frame_without_weight_bends_no_other(odd):
+    frames = expose(scene, FOUR[:3])
+    frames[odd].data += 25 + 200 * (X - 0.5) * (Y - 0.5) + 40 * (X - 0.5)
+    weights = (np.arange(3) != odd) * 1.0
+    found = leveled(MosaicCombiner(frames, offsets="wcs", weights=weights))
+    for n in np.flatnonzero(weights):
+        assert np.ptp(found[n] - frames[n].data) < 1e-9
+        assert np.mean(found[n] - frames[n].data) == pytest.approx(0 if odd else 25, abs=1.5)

@@ -154,7 +154,7 @@ def test_any_subsampling_keeps_the_flux(subsample):
     mosaic = MosaicCombiner(frames, subsample=subsample, **TRUSTED).combine()
     assert mosaic.meta["FDSUBX"] == pytest.approx(subsample)
     truth = grid.truth(frames, MosaicCombiner(frames, **TRUSTED).combine()) - 25
-    assert np.nansum(mosaic.data) == pytest.approx(truth.sum(), rel=0.01)
+    assert np.nansum(mosaic.data) == pytest.approx(truth.sum(), rel=0.005)
 
 
 def test_mirrored_frames():

@@ -99,5 +99,7 @@ def test_short_frames_give_the_cores_that_long_ones_saturate(kind):
         error = np.sqrt(combiner.aperture_variance(core * 1.0).value)
         assert not result.mask[core].any()
         assert error > 2 * np.sqrt(flux / 4)
+        # Without noise the cores come out up to 0.7% low. By chance, the second star is also 2.8%
+        # low in these short frames themselves, which is just under three errors.
         assert np.sum(result.data[core] - 25) == pytest.approx(flux, abs=3 * error + 0.015 * flux)
     assert not np.any(combiner.outliers)
