@@ -21,11 +21,11 @@ def measure_variance(
     """Return the variance of blank sky, from second differences at some places. Never zero."""
     # An odd step does not keep to one sub-pixel phase or colour.
     step = int(np.sqrt(data.size / _SAMPLE)) | 1
-    bends = np.concatenate([_bends(data, bad, step, axis) for axis in (0, 1)])
-    bends = bends[np.isfinite(bends)]
+    by_axis = [_bends(data, bad, step, axis) for axis in (0, 1)]
+    bends = np.concatenate(by_axis)
     # Noiseless frames still need a scale on which to judge a difference.
     floor = max(1e-6 * abs(median), 1e-5 * bends.max(initial=0)) or 1.0
-    sigma = robust_sigma(bends) or _of_sparse_counts(bends)
+    sigma = robust_sigma(bends) or min(map(_of_sparse_counts, by_axis))
     return float(max(sigma / np.sqrt(6), floor)) ** 2
 
 
@@ -35,7 +35,10 @@ def robust_sigma(values: NDArray[np.floating]) -> float:
     if not sizes.size:
         return 0.0
     if rough := _smooth_quantile(sizes, 0.5) / _MEDIAN:
-        sizes = sizes[: np.searchsorted(sizes, _WILD * rough, "right")]
+        bulk, tail = np.searchsorted(sizes, [_WILD * rough, 2 * _WILD * rough], "right")
+        # Wild values lie beyond a gap. A crowded or noiseless scene has a tail without one.
+        if 20 * (tail - bulk) < bulk:
+            sizes = sizes[:bulk]
     # Unlike the median, this is not zero for whole counts of which most are equal.
     return _smooth_quantile(sizes, 0.8) / _FOUR_FIFTHS
 
@@ -69,7 +72,7 @@ def _smooth_quantile(ordered: NDArray[np.float64], share: float) -> float:
 def _bends(
     data: NDArray[np.number], bad: NDArray[np.bool_] | None, step: int, axis: int
 ) -> NDArray[np.float64]:
-    """Return the sizes of second differences along an axis; NaN where a pixel is bad."""
+    """Return the sizes of second differences along an axis, between good pixels."""
     if data.shape[axis] < 3:
         return np.empty(0)
     left, middle, right = (
@@ -79,4 +82,4 @@ def _bends(
         bends = np.abs(data[left] - 2 * data[middle].astype(float) + data[right])
     if bad is not None:
         bends[bad[left] | bad[middle] | bad[right]] = np.nan
-    return np.asarray(bends).ravel()
+    return np.asarray(bends[np.isfinite(bends)])

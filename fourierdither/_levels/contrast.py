@@ -15,7 +15,10 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.parallel import Runner
 from .joint_fit import SIGNIFICANT_SIGMAS, Array, Indices, fit_jointly, indicators
-from .sky_samples import SECOND_LOOK, lattice_spacing, sample_skies
+from .sky_samples import SECOND_LOOK, lattice_spacing, sample_skies, sky_variance
+
+# A star lights up to four windows.
+_FEWEST_PLACES = 12
 
 
 def contrasts(
@@ -36,14 +39,23 @@ def contrasts(
         others = np.bincount(place, values[other]) / sizes
         starts = np.searchsorted(samples.frame[rows], np.arange(1, len(frames)))
         for n, part in enumerate(np.split(np.arange(len(rows)), starts)):
-            found[n] = _ratio(samples.pixel[rows[part]], values[rows[part]], others[part])
+            series = np.array([values[rows[part]], others[part]])
+            if _is_extended(series, np.sqrt(sky_variance(frames[n]))):
+                found[n] = _ratio(samples.pixel[rows[part]], *series)
     return found[:, 0], found[:, 1]
+
+
+def _is_extended(series: Array, noise: float) -> bool:
+    """Tell whether both series are bright at more places than a few stars could light."""
+    if not series.size:
+        return False
+    light = series - np.quantile(series, 0.1, axis=1, keepdims=True)
+    least = np.maximum(light.max(axis=1, keepdims=True) / 10, noise)
+    return bool(np.sum((light > least).all(axis=0)) >= _FEWEST_PLACES)
 
 
 def _ratio(pixels: Array, own: Array, other: Array) -> tuple[float, float]:
     """Compare two series once a quadratic, which may be the sky's, is taken out of each."""
-    if len(own) < 12:
-        return np.nan, np.nan
     u, v = ((pixels - pixels.mean(axis=0)) / (np.ptp(pixels, axis=0) + 1)).T
     smooth = np.linalg.qr(np.column_stack([np.ones_like(u), u, v, u * u, u * v, v * v]))[0]
     light, others = (np.mean(values) - np.quantile(values, 0.1) for values in (own, other))

@@ -53,7 +53,9 @@ def measure_throughputs(
     Seeing moves light into a halo that no aperture holds, alike for all stars of a frame. For a
     factor e in width, that is taken to be the ``misfit`` by which the PSF model misses a star.
     """
-    table = table.rows(table.is_star)
+    # What a quarter of the frames lack has moved, or the frames are misplaced.
+    is_missing = table.flux < table.upper_quartiles(table.flux) / 10
+    table = table.rows(table.is_star & (4 * table.count(is_missing) <= table.count()))
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     preferred = exposures == exposures[reference]
     halos = misfit * np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])

@@ -42,6 +42,10 @@ def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) ->
     is_seen = quality.light > LEAST_SIGNAL * quality.light_error
     are_many = (quality.sources >= 2 * LEAST_STARS) & (len(frames) > 2)
     dim &= is_seen | are_many | (3 * quality.own_sources <= quality.sources)
+    if len(frames) == 2 and not table.is_star.any() and quality.sources.max() < 4 * LEAST_STARS:
+        # No third frame confirms these few sources. Among many hits, some look like stars.
+        spots = np.array([_bright_blocks(frame) for frame in frames])
+        dim &= 2 * spots < spots[::-1]
     blurred = is_judged & is_seen & ~dim & (quality.blur > _MOST_BLUR)
     # Neither the flux nor the blur of such stars has been measured.
     misshapen = ~dim & ~blurred & are_many & (quality.chi_square > _WORST_CHI_SQUARE)
@@ -74,6 +78,12 @@ def find_spoilt(table: StarTable, frames: Sequence[Frame], *, may_drop: bool) ->
             rank,
         )
     return [int(n) for n in np.flatnonzero(spoilt)] if may_drop else []
+
+
+def _bright_blocks(frame: Frame) -> int:
+    assert frame.maxima is not None
+    least = frame.median + LEAST_SIGNAL * np.sqrt(frame.noise) / frame.scale
+    return int(np.count_nonzero(frame.maxima > np.float64(least)))
 
 
 def warn_of_unscaled(

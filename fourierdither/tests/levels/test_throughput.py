@@ -276,7 +276,7 @@ def test_panels_that_share_only_a_nebula(haze):
         return (haze if n > 1 else 1) * (glow + light(x, y, stars))
 
     frames = expose(scene, np.r_[FOUR[:2], FOUR[:2] - (108, 0)])
-    with nullcontext() if haze == 1 else pytest.warns(FourierDitherWarning, match="2 and frame 3"):
+    with nullcontext() if haze == 1 else pytest.warns(FourierDitherWarning, match="8.%.* 3"):
         assert_array_equal(scales(frames), 1)
 
 
