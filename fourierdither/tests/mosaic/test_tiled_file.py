@@ -38,7 +38,8 @@ def test_the_file_is_that_of_the_whole_mosaic(files, name, band, monkeypatch, ca
     maps = {"EXPOSURE": combiner.exposure_map(), "LEAKAGE": combiner.leakage_map()}
     write_superimage(mosaic, f"whole_{name}", maps=maps)
     with fits.open(name) as tiled, fits.open(f"whole_{name}") as whole:
-        del tiled[name.endswith(".fz") * 1].header["FDDEPTH"]
+        for hdu in tiled[: 1 + name.endswith(".fz")]:
+            del hdu.header["FDDEPTH"]
         # The stars of the file's PSF are solved apart, with another rounding.
         difference = fits.FITSDiff(
             tiled[:-4], whole, ignore_hdus=["PSFIMAGE"], ignore_keywords=["DATE"]
