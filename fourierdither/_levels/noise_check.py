@@ -1,4 +1,8 @@
-"""Whether the errors that frames state are their scatter."""
+"""Whether the errors that frames state are their scatter.
+
+The scatter is that of blank windows of sky. It counts as noise only if the windows also differ
+between frames by as much as it predicts, which the fine structure of a scene does not.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,7 @@ def misstated_errors(frames: Sequence[Frame], area: Box | None, runner: Runner) 
     if not _is_odd(rough).any():
         return np.full(len(frames), np.nan)
     bare = [replace(frame, typical_variance=0.0) for frame in frames]
-    samples = sample_skies(bare, area, lattice_spacing(bare, area, _PLACES), runner)
+    samples = sample_skies(bare, area, lattice_spacing(bare, area, _PLACES), runner, clipped=True)
     pairs, count = samples.pairs, len(frames)
     if not len(pairs):
         return np.full(count, np.nan)

@@ -80,9 +80,14 @@ def sky_variance(frame: Frame) -> float:
 
 
 def sample_skies(
-    frames: Sequence[Frame], area: Box | None, spacing: float, runner: Runner
+    frames: Sequence[Frame],
+    area: Box | None,
+    spacing: float,
+    runner: Runner,
+    *,
+    clipped: bool = False,
 ) -> SkySamples:
-    """Measure every frame on one lattice. Sources then cancel in the differences, however large."""
+    """Measure every frame on one lattice. With ``clipped``, no starlight is ever put back."""
     sample = partial(_sample, area=area, spacing=spacing)
     found = list(runner.stream(sample, frames, "Matching skies"))
     places, pixels, values, variances, starlight, scatter = map(
@@ -93,7 +98,8 @@ def sample_skies(
     pairs = Pairs.of(places, owners, keys, values, variances)
     noise = np.sqrt([sky_variance(frame) for frame in frames])[owners]
     # Seeing changes a clipped sample by up to a fifth of the starlight, here 0.1 of the noise.
-    if len(pairs) and np.median(starlight / noise) > 0.5 and _agree_with(pairs, starlight):
+    is_crowded = not clipped and len(pairs) and np.median(starlight / noise) > 0.5
+    if is_crowded and _agree_with(pairs, starlight):
         values = values + starlight
         pairs = replace(pairs, difference=pairs.between(values))
     return SkySamples(owners, pixels, values, scatter, pairs)

@@ -189,12 +189,13 @@ def _resample(other: Frame, frame: Frame, rows: Indices, columns: Indices) -> ND
     box = other.pixel_map.pixels_under(_extent(frame, None)).overlap(other.box)
     if box.empty:
         return np.full((len(rows), len(columns)), np.nan, np.float32)
-    sigma, values = np.sqrt(sky_variance(frame)), np.empty(box.shape, np.float32)
-    replace(other, scale=other.scale / sigma).read_data(box, frame.sky / sigma, values)
-    if other.bad is not None:
-        values[other.bad[box.slices]] = np.nan
     # A rim of NaN stands for all that lies off the frame.
-    values = np.pad(values, (1, 2), constant_values=np.nan)
+    sigma, values = np.sqrt(sky_variance(frame)), np.empty(np.add(box.shape, 3), np.float32)
+    values[[0, -2, -1]] = values[:, [0, -2, -1]] = np.nan
+    inner = values[1:-2, 1:-2]
+    replace(other, scale=other.scale / sigma, bad=None).read_data(box, frame.sky / sigma, inner)
+    if other.bad is not None:
+        np.copyto(inner, np.nan, where=other.bad[box.slices])
     pixels = down.T @ np.moveaxis(solved - [box.x0 - 1, box.y0 - 1], -1, 0) @ across
     return _bilinear(values, *pixels.astype(np.float32))
 
