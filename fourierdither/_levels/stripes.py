@@ -26,8 +26,8 @@ from .sky_samples import part_in, sky_variance
 # compares single lines, and groups of 12.
 _FIRST_LOOK, _PER_LINE = 32_000, (16, 48)
 _LAGS = (1, 12)
-# The fit takes up to this many, which give a line's level to 0.05 of the noise in a pixel.
-_FULL_LOOK = 512
+# The fit takes up to this many, which give a line's level to 0.06 of the noise in a pixel.
+_FULL_LOOK = 384
 # Strips are long, so that no star fills one, and short only to give a small frame four. Their
 # number is a power of two.
 _USUAL_STRIP, _SHORTEST_STRIP, _MOST_STRIPS = 128, 32, 16
