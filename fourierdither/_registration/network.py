@@ -43,6 +43,8 @@ class Network:
         self.correlations: list[Correlation] = []
         self.weak: dict[tuple[int, int], Match] = {}
         """Matches on faint sources, which are used only if correlation does no better."""
+        self.loose: dict[tuple[int, int], Match] = {}
+        """Loose matches far from the headers, which are used only if no other pair does better."""
 
     def join(self, fixed: int, moving: int, motion: Similarity | None) -> bool:
         """Merge two pointings' groups by a match, unless there is none or they are one already."""
@@ -109,6 +111,8 @@ def connect(
         _by_lone_source(network, 0, dominant(network.pointings[0]))
     for n, near in enumerate(network.neighbours):
         _by_patterns(network, n, network.apart(n, near), runner)
+    for (n, m), one in network.loose.items():
+        network.take(n, m, one.motion, one.is_still)
     for n, m in _blind_pairs(network):
         _by_patterns(network, n, network.apart(n, [m]), runner)
     _by_groups(network)
@@ -130,9 +134,12 @@ def _by_patterns(network: Network, n: int, others: list[int], runner: Runner) ->
         alone = match_lone(fixed, moving, wide_and_moving(fixed, moving))
         for m, motion in zip(others, alone, strict=True):
             network.join(n, m, motion)
-    for m, one in zip(others, found, strict=True):
+    for m, other, one in zip(others, moving, found, strict=True):
+        is_far = one and abs(one.motion(other.centre) - other.centre) > other.reach / 8
         if one and one.error > _WEAK:
             network.weak[n, m] = one
+        elif one and one.is_loose and is_far and m in network.neighbours[n] and other.located:
+            network.loose[n, m] = one
         elif one:
             network.take(n, m, one.motion, one.is_still)
 

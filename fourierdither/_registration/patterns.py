@@ -45,6 +45,8 @@ class Match(NamedTuple):
     """Whether they stay put on the detector to within their errors, as its blemishes would."""
     has_moved: bool
     """Whether each of them has plainly left its pixels."""
+    is_loose: bool
+    """Whether they are left further apart than good positions would be."""
     error: float
     """Of its shift, in pixels, by the noise of the sources."""
 
@@ -62,10 +64,10 @@ def match(moving: Pointing, fixed: Pointing) -> Match | None:
             break
     if found is None and not still.any():
         return None
-    if found is None or not found.has_moved:
-        found = _search(moving, fixed)
-    elif still.mean() > 0.1 and (whole := _search(moving, fixed)) and whole.has_moved:
-        found = whole  # they were stars of a lattice, which fell on each other's pixels
+    # The stars of a lattice can fall on each other's pixels too, and then match only loosely.
+    if found is None or not found.has_moved or (found.is_loose and still.mean() > 0.1):
+        whole = _search(moving, fixed)
+        found = found if found and found.has_moved and not (whole and whole.has_moved) else whole
     if found and found.is_still and moving.located and fixed.located:
         return found if abs(found.motion(moving.centre) - moving.centre) < STILL else None
     return found
@@ -102,7 +104,7 @@ def _search(moving: Pointing, fixed: Pointing) -> Match | None:
     is_still = scatter < TOLERANCE and np.hypot(*middle) <= 4 * error
     has_moved = np.median(np.hypot(*steps.T)) > STILL + 3 * np.median(misses) / moving.pixel_size
     weight = np.sum(1 / (moving.errors[ours] ** 2 + fixed.errors[theirs] ** 2))
-    return Match(motion, bool(is_still), bool(has_moved), float(weight**-0.5))
+    return Match(motion, bool(is_still), bool(has_moved), pair.is_loose(motion), float(weight**-0.5))
 
 
 def _proposals(pair: Pair, counts: tuple[int, ...]) -> Iterator[list[Similarity]]:
@@ -134,16 +136,19 @@ class Pair:
     def best(self, batches: Iterable[list[Similarity]]) -> tuple[Similarity, float]:
         """Return the best motion that some proposals lead to, and the log of its false alarms."""
         best, least = Similarity(), np.inf
-        for batch in batches:
+        for number, batch in enumerate(batches):
             for motion in (motion for proposal in batch for motion in self._settled(proposal)):
                 if (false_alarms := self._false_alarms(motion)) < least:
                     best, least = motion, false_alarms
             # A bare pass is no end: after a half turn, any two stars match by a shift, exchanged.
-            # Nor is a loose fit, as a lattice of sources gives in many ways.
-            is_sure = least < 3 * np.log(FALSE_ALARMS)
-            if is_sure and np.median(self.paired(best)[2]) < self.tolerance / 8:
+            # Nor is a loose fit, as a lattice of sources gives in many ways. A header lends weight.
+            confirms = self.moving.located and self.fixed.located and number == 0
+            if least < (1.5 if confirms else 3) * np.log(FALSE_ALARMS) and not self.is_loose(best):
                 break
         return best, least
+
+    def is_loose(self, motion: Similarity) -> bool:
+        return bool(np.median(self.paired(motion)[2]) > self.tolerance / 8)
 
     def paired(self, motion: Similarity, slack: float = 1) -> tuple[Rows, Rows, Floats]:
         """Return the rows in each field of the sources that a motion pairs, and their misses."""

@@ -181,3 +181,11 @@ def test_good_headers_hold_thin_overlaps(real_data, spoilt):
         new(corners) - old(corners) for new, old in zip(placed(frames).maps, stated, strict=True)
     ]
     report(np.linalg.norm(moves - moves[0].mean(axis=0), axis=-1).max(), 0.25)
+
+
+@pytest.mark.parametrize("steps", [(0, 35.5, 70), (0, 56.2)])
+def test_a_lattice_does_not_overrule_good_headers(steps):
+    rng, cameras = np.random.default_rng(1), [Camera(80, (-step, 0)) for step in steps]
+    lattice = (5, 19) + 14 * np.indices((10, 4)).reshape(2, -1).T + rng.random((40, 2))
+    frames = shoot(cameras, (lattice, np.full(40, 5e4)), rng, header_errors=(0, 0))
+    assert misses(placed(frames), cameras).max() < 0.01
