@@ -133,8 +133,8 @@ def adjust(problem: Problem, unknowns: Unknowns, least: int, most: int = CUBIC) 
     fit = _Fit(problem, unknowns, least)
     # The start is nearly even weights, or one bright source that is spoilt could bend the fit to
     # it.
-    weights = fit.reweighted(1 / (problem.variance + (0.05 * problem.radius[:, None]) ** 2))
-    spare = len(problem.star) - problem.star.max() - 1
+    weights = fit.reweighted(1 / (problem.variance + (0.05 * problem.radius[:, None]) ** 2), 4)
+    chi_square, spare = fit.solve(weights), len(problem.star) - problem.star.max() - 1
     for count in (SIMILARITY, AFFINE, QUADRATIC, CUBIC):
         free = unknowns.free(count).sum()
         if not fit.count < count <= most or spare < 1.5 * free or free == fit.free.sum():
@@ -143,10 +143,10 @@ def adjust(problem: Problem, unknowns: Unknowns, least: int, most: int = CUBIC) 
             break  # a cubic difference of distortion never comes without a quadratic one
         richer, added = _Fit(problem, unknowns, count), 2 * (free - fit.free.sum())
         # A missing term passes for scatter, which hides it. So a hint is tried with fresh weights.
-        if fit.solve(weights) - richer.solve(weights) > chdtri(added, _HINT):
-            fresh = richer.reweighted(weights)
-            if fit.solve(fresh) - richer.solve(fresh) > chdtri(added, _CHANCE):
-                fit, weights = richer, fresh
+        if chi_square - richer.solve(weights) > chdtri(added, _HINT):
+            fresh = richer.reweighted(weights, 2)
+            if fit.solve(fresh) - (better := richer.solve(fresh)) > chdtri(added, _CHANCE):
+                fit, weights, chi_square = richer, fresh, better
     fit.solve(weights)
     errors = np.sqrt(fit.variances(_DRAWS)).reshape(*fit.free.shape, 2)
     return Solution(fit.terms.view(complex), errors, fit.count)
@@ -200,10 +200,10 @@ class _Fit:
         self.misses = (self.design @ solved - self.wanted).reshape(-1, 2)
         return float(np.sum(weights * self.misses**2))
 
-    def reweighted(self, weights: Floats) -> Floats:
+    def reweighted(self, weights: Floats, rounds: int) -> Floats:
         """Return weights that suit the misses which they leave, and learn the prior meanwhile."""
         problem = self.problem
-        for done in range(16):
+        for done in range(1, 4 * rounds + 8):
             self.solve(weights)
             variances = self.variances(_DRAWS // 8)
             # A miss is smaller than the error behind it, by what the star and the pointing take up.
@@ -214,7 +214,7 @@ class _Fit:
             weights = _weights(
                 problem, self.misses**2 / np.maximum(free, 0.1), free.min(axis=1) > 0.1
             )
-            if self.prior.learn(self.terms, variances) and done >= 3:
+            if self.prior.learn(self.terms, variances) and done >= rounds:
                 break
         return weights
 

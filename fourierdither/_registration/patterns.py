@@ -104,7 +104,9 @@ def _search(moving: Pointing, fixed: Pointing) -> Match | None:
     is_still = scatter < TOLERANCE and np.hypot(*middle) <= 4 * error
     has_moved = np.median(np.hypot(*steps.T)) > STILL + 3 * np.median(misses) / moving.pixel_size
     weight = np.sum(1 / (moving.errors[ours] ** 2 + fixed.errors[theirs] ** 2))
-    return Match(motion, bool(is_still), bool(has_moved), pair.is_loose(motion), float(weight**-0.5))
+    return Match(
+        motion, bool(is_still), bool(has_moved), pair.is_loose(motion), float(weight**-0.5)
+    )
 
 
 def _proposals(pair: Pair, counts: tuple[int, ...]) -> Iterator[list[Similarity]]:
@@ -148,7 +150,17 @@ class Pair:
         return best, least
 
     def is_loose(self, motion: Similarity) -> bool:
-        return bool(np.median(self.paired(motion)[2]) > self.tolerance / 8)
+        """Whether neighbouring pairs miss each other in unlike ways, as no distortion would."""
+        ours, theirs, distances = self.paired(motion)
+        points, misses = (
+            as_points(self.moving.places[ours]),
+            motion(self.moving.places[ours]) - self.fixed.places[theirs],
+        )
+        if len(ours) > STRONGEST[0]:
+            distances = np.abs(misses - misses[KDTree(points).query(points, 2)[1][:, 1]]) / np.sqrt(
+                2
+            )
+        return bool(np.median(distances) > self.tolerance / 8)
 
     def paired(self, motion: Similarity, slack: float = 1) -> tuple[Rows, Rows, Floats]:
         """Return the rows in each field of the sources that a motion pairs, and their misses."""

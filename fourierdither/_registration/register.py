@@ -114,25 +114,38 @@ class _JointFit:
         """Link, measure and fit the sources; again while that brings more of them into line."""
         motions, most = self.network.motions, self.freedom.most
         least = SIMILARITY if any(m.factor != 1 or m.mirrored for m in motions) else SHIFT
-        for _ in range(3):
-            seen = self._link()
-            measured = (
-                None
-                if seen is None
-                else refine(self.frames, self.noises, self.maps, seen, self.runner)
+        seen = self._link()
+        if seen is not None and np.median(seen.scatter(self.maps)) > STILL / 2:
+            # Frames that are still far out of line are not worth measuring finely.
+            rough = (
+                seen.pixels,
+                np.tile(np.eye(2) * (STILL / 6) ** 2, (len(seen.star), 1, 1)),
+                seen.radius,
             )
-            if (problem := self._problem(seen, measured and measured.window(1))) is None:
-                return
-            last = self.maps
+            self._take(adjust(self._problem(seen, rough), self.unknowns, least, max(least, most)))
+            least, seen = self.solution.size, self._link()
+        if seen is None:
+            if self.network.correlations:
+                problem = self._problem(None, None)
+                self.broadness = float(np.median(problem.radius)) / LEAST_RADIUS
+                self._take(adjust(problem, self.unknowns, least, max(least, most)))
+            return
+        for last_try in (False, False, True):
+            measured, before = (
+                refine(self.frames, self.noises, self.maps, seen, self.runner),
+                self.maps,
+            )
+            problem = self._problem(seen, measured.window(1))
             self._take(adjust(problem, self.unknowns, least, max(least, most)))
-            self.broadness = float(np.median(problem.radius)) / LEAST_RADIUS
-            if seen is None or measured is None:
-                continue
-            moves = seen.on_plane(self.maps, seen.pixels)[0] - seen.on_plane(last, seen.pixels)[0]
-            if np.hypot(*moves.T).max() < STILL:
+            moves = seen.on_plane(self.maps, seen.pixels)[0] - seen.on_plane(before, seen.pixels)[0]
+            if (
+                last_try
+                or np.percentile(np.hypot(*moves.T), 95) < STILL
+                or (again := self._link()) is None
+            ):
                 break
-        if seen is not None and measured is not None:
-            self._finish(seen, measured)
+            seen = again
+        self._finish(seen, measured)
 
     def attach(self, stars: ReferenceStars) -> bool:
         """Match each group with the reference stars, and join those that match to the first."""
@@ -238,7 +251,7 @@ class _JointFit:
 
     def _problem(
         self, seen: Sightings | None, positions: tuple[Floats, Floats, Floats] | None
-    ) -> Problem | None:
+    ) -> Problem:
         """Gather the measured stars, the reference stars among them, and the correlated patches."""
         parts, patches, count = [], [], 0
         if seen is not None and positions is not None:
@@ -265,7 +278,7 @@ class _JointFit:
         if patches:
             joined = Problem.joined(patches)
             parts.append(replace(joined, method=joined.method * 0))
-        return Problem.joined(parts) if parts else None
+        return Problem.joined(parts)
 
     def _finish(self, seen: Sightings, measured: Measured) -> None:
         """Fit undersampled stars once more, with a shared profile or else the widest window."""
@@ -274,7 +287,6 @@ class _JointFit:
         if self.broadness * LEAST_RADIUS < USUAL_RADIUS:
             size, profiled = self.solution.size, by_profile(seen, measured, self.maps)
             problem = self._problem(seen, profiled or measured.window(2))
-            assert problem is not None
             other = adjust(problem, self.unknowns, size, size)
             mine, theirs = (
                 np.median(s.errors[self.unknowns.first == 0, 0]) for s in (self.solution, other)

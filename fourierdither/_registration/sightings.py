@@ -63,6 +63,13 @@ class Sightings:
             places[rows], jacobians[rows] = maps[n](pixels[rows]), maps[n].jacobian(pixels[rows])
         return places, jacobians
 
+    def scatter(self, maps: dict[int, PixelMap]) -> Floats:
+        """Return how far each sighting lies from its star's middle, on the plane."""
+        places = self.on_plane(maps, self.pixels)[0].T
+        return np.asarray(
+            np.hypot(*(axis - medians(axis, self.star)[self.star] for axis in places))
+        )
+
     def in_pixels(self, maps: dict[int, PixelMap], places: Floats) -> Floats:
         """Return where a place for each row lies on that row's frame."""
         pixels = np.empty_like(places)
