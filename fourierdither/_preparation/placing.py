@@ -129,8 +129,8 @@ class _Placer:
         self.follows_track = self.measures and bool(self.track and self.track.shifts)
         self.guesses = self._guesses()
         # These frames' places are taken on trust, until the pixels say otherwise.
-        trusted = {"given": self.guesses, "wcs": self.stated.attitudes, "auto": self.stated.located}
-        self.trusted = {self.reference, *trusted.get(self.mode, ())}
+        trusted = {"given": set(self.guesses), "wcs": set(self.stated.attitudes), "xcorr": set()}
+        self.trusted = {self.reference, *trusted.get(self.mode, self.stated.located)}
 
     def place(self, finder: StarFinder, runner: Runner) -> Placement:
         count, given = len(self.frames), self.request.offsets

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
@@ -108,12 +107,16 @@ def plane_of(
     return Plane.of(sky(reference).label, standard, sky(reference).box, others)
 
 
-def at_offset(own: PixelMap, reference: PixelMap, centre: Any, offset: NDArray[Any]) -> PixelMap:
+def at_offset(
+    own: PixelMap, reference: PixelMap, centre: NDArray[np.float64], offset: NDArray[np.float64]
+) -> PixelMap:
     """Shift a map, so that ``centre + offset`` falls on the reference's ``centre``."""
     return own.moved(np.eye(2), reference(centre) - own(centre + offset))
 
 
-def offsets_of(maps: dict[int, PixelMap], reference: int, centre: Any, count: int) -> NDArray[Any]:
+def offsets_of(
+    maps: dict[int, PixelMap], reference: int, centre: NDArray[np.float64], count: int
+) -> NDArray[np.float64]:
     """Return the (dx, dy) of ``count`` frames at a pixel of the reference; NaN without a map."""
     offsets, place = np.full((count, 2), np.nan), maps[reference](centre)
     for n, own in maps.items():

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -54,14 +53,14 @@ def find_track(
     return Track(tracked[0], shifts, area)
 
 
-def is_tracked(meta: Any) -> bool:
+def is_tracked(meta: Mapping[str, object]) -> bool:
     flag, kind = (
         str(header_value(meta, key, "")).strip().upper() for key in ("MTFLAG", "TARGTYPE")
     )
     return flag in ("T", "TRUE") or kind == "MOVING"
 
 
-def target_position(meta: Any) -> tuple[float, float] | None:
+def target_position(meta: Mapping[str, object]) -> tuple[float, float] | None:
     for cards in _POSITION_CARDS:
         ra, dec = (header_value(meta, card) for card in cards)
         if isinstance(ra, Real) and isinstance(dec, Real) and abs(float(dec)) <= 90:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,7 +64,7 @@ class Translations:
         self,
         frames: Sequence[Frame],
         attitudes: dict[int, Attitude],
-        offsets: NDArray[Any],
+        offsets: NDArray[np.float64],
         box: Box,
     ) -> tuple[list[int], str | None]:
         """Raise if a frame is at fault; or with ``drop``, return those frames and a warning."""
@@ -92,7 +91,7 @@ class Translations:
             raise RotationError(f"{message}. If the reference is the odd one out, choose another.")
         raise RotationError(f"{message}.")
 
-    def _are_enough(self, offsets: NDArray[Any]) -> bool:
+    def _are_enough(self, offsets: NDArray[np.float64]) -> bool:
         """Whether frames at these offsets, which may be unknown, would make a superimage."""
         if len(offsets) < math.prod(self.subsample):
             return False
@@ -102,18 +101,22 @@ class Translations:
             noise_amplification(offsets, self.subsample, np.ones(len(offsets))) <= DEGENERATE
         )
 
-    def check_count(self, offsets: NDArray[Any]) -> None:
+    def check_count(self, offsets: NDArray[np.float64]) -> None:
         """Raise if there are too few frames, whatever their offsets turn out to be."""
         if len(offsets) < math.prod(self.subsample):
             known, weights = np.nan_to_num(offsets), np.ones(len(offsets))
             raise DegenerateDitherError(explain_degeneracy(known, self.subsample, weights))
 
-    def check_overlap(self, frames: Sequence[Frame], offsets: NDArray[Any], box: Box) -> None:
+    def check_overlap(
+        self, frames: Sequence[Frame], offsets: NDArray[np.float64], box: Box
+    ) -> None:
         """Raise unless some of a box is in every frame whose offset is known."""
         if (n := self._farthest(frames, offsets, box)) is not None:
             raise no_overlap(frames[n].label, offsets[n], box)
 
-    def distant_frames(self, frames: Sequence[Frame], offsets: NDArray[Any], box: Box) -> list[int]:
+    def distant_frames(
+        self, frames: Sequence[Frame], offsets: NDArray[np.float64], box: Box
+    ) -> list[int]:
         """Return the frames without which the rest have some of a box in common."""
         offsets, found = offsets.copy(), []
         while (n := self._farthest(frames, offsets, box)) is not None and offsets[n].any():
@@ -121,7 +124,9 @@ class Translations:
             offsets[n] = np.nan
         return found
 
-    def _farthest(self, frames: Sequence[Frame], offsets: NDArray[Any], box: Box) -> int | None:
+    def _farthest(
+        self, frames: Sequence[Frame], offsets: NDArray[np.float64], box: Box
+    ) -> int | None:
         """Return the frame most to blame if those with known offsets share nothing of a box."""
         known = np.flatnonzero(~np.isnan(offsets[:, 0]))
         field = OffsetField.constant(np.clip(offsets[known], -_ABSURD, _ABSURD), box)
@@ -138,7 +143,7 @@ def roll_limit_for(roll: float) -> float | None:
     return next((limit for limit in _ROLL_LIMITS if limit > 1.2 * abs(roll)), None)
 
 
-def no_overlap(label: str, offset: NDArray[Any], box: Box) -> RegistrationError:
+def no_overlap(label: str, offset: NDArray[np.float64], box: Box) -> RegistrationError:
     dx, dy = (f"{value:.1f}" if abs(value) < 1e9 else f"{value:.1e}" for value in offset)
     facts = (
         f"the frames have no common overlap: {label} is offset by ({dx}, {dy}) px, and the region "
@@ -159,7 +164,7 @@ def common_region(
     maps = [frame.pixel_map for frame in frames if frame.pixel_map is not None]
     shapes = [frame.data.shape for frame in frames]
 
-    def offsets(pixels: NDArray[Any]) -> NDArray[np.float64]:
+    def offsets(pixels: NDArray[np.float64]) -> NDArray[np.float64]:
         places = maps[reference](pixels)
         found = [pixels if own is maps[reference] else own.locate(places) for own in maps]
         return np.stack(found, axis=-2) - pixels[..., None, :]

@@ -302,4 +302,4 @@ def _scatter(problem: Problem, squares: Floats, rows: Rows) -> tuple[float, floa
     ratios = squares[rows].sum(axis=1) / (_TAILS * tried)
     misfit = np.sum(np.log(tried) + (_TAILS / 2 + 1) * np.log1p(ratios), axis=-1)
     factor, floor = np.unravel_index(misfit.argmin(), misfit.shape)
-    return factors[factor], _FLOORS[floor]
+    return float(factors[factor]), float(_FLOORS[floor])

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -53,7 +51,7 @@ def check_convention(stack: Stack) -> None:
         )
 
 
-def _agreement(frames: list[Frame], offsets: NDArray[Any], box: Box) -> float:
+def _agreement(frames: list[Frame], offsets: NDArray[np.float64], box: Box) -> float:
     """Return the power of the light in every frame, over that of the light in half of them."""
     images = np.array(
         [_smoothed(f, offset, box) for f, offset in zip(frames, offsets, strict=True)]
@@ -69,16 +67,15 @@ def _agreement(frames: list[Frame], offsets: NDArray[Any], box: Box) -> float:
     return float(np.sum(light[0] ** 2) / max(np.sum(light[len(light) // 2] ** 2), 1e-300))
 
 
-def _smoothed(frame: Frame, offset: NDArray[Any], box: Box) -> NDArray[np.float64]:
+def _smoothed(frame: Frame, offset: NDArray[np.float64], box: Box) -> NDArray[np.float64]:
     """Return a frame on the reference's pixels, under a Gaussian that hides its aliases."""
     whole = np.floor(offset)
     around = box.shifted(*whole).grown(_TAPS[-1])
-    image: Any = np.empty(around.shape)
+    image = np.empty(around.shape)
     frame.read_data(around, frame.sky, image)
     for fraction, size in zip((offset - whole)[::-1], box.shape, strict=True):
         weights = np.exp(-((_TAPS - fraction) ** 2) / 2)
         weights /= weights.sum()
         starts = _TAPS + _TAPS[-1]
-        image = sum(w * image[s : s + size] for w, s in zip(weights, starts, strict=True))
-        image = image.T
+        image = np.tensordot(weights, [image[s : s + size] for s in starts], 1).T
     return image

@@ -24,7 +24,7 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.pixel_map import PixelMap, nodes
 from .._stars.peaks import fill_holes
-from .pointing import FALSE_ALARMS, STILL, Flags, Floats, Guess, as_complex
+from .pointing import STILL, Flags, Floats, Guess
 
 Image = NDArray[np.float32]
 
@@ -34,8 +34,11 @@ _LARGEST = 2**19
 _REACH = 5
 # Seeing, gain and the interpolation leave errors of this share of a binned pixel.
 _FLOOR = 0.03
-# The weights of all lags at all binnings add up to some hundreds of tries.
-_LEAST_EVIDENCE = np.log(300 / FALSE_ALARMS)
+# At most this many echoes of the sky are followed, since each costs a shift of the whole image.
+_ECHOES = 6
+# The log of the odds against chance that a match needs. Of 200 pairs of unrelated fields, with
+# hits, a few bright stars or clouds, none reached 14.
+_LEAST_EVIDENCE = 20.0
 
 
 class Correlation(NamedTuple):
@@ -62,6 +65,11 @@ class _Peak(NamedTuple):
     cell: float
     """The area over which the images are correlated with themselves."""
 
+    @property
+    def echoes(self) -> int:
+        """How many times the lag fits into the reach of that correlation."""
+        return int(3 * np.sqrt(self.cell) / max(np.hypot(*self.lag), 0.5)) * self.has_moved
+
 
 class _Band(NamedTuple):
     """An image on a canvas, band-passed, and zero where that is not known."""
@@ -81,63 +89,44 @@ def correlate(
 
     With ``must_move``, it is no match if the frames agree only on the same pixels.
     """
-    own, other = (guess.pixel_map for guess in guesses)
+    (own, own_box, _, _), (other, box, _, _) = guesses
+    if min(*own_box.shape, *box.shape) < 4 * _REACH:
+        return None
     # The canvas has the second frame's pixels. At a lag of zero, the detectors' middles coincide.
     step = own(frames[0].box.centre) - other(frames[1].box.centre)
-    area = guesses[1].box.grown(max(guesses[1].box.shape))
-    y0, y1, x0, x1 = other.pixels_under(own.moved(np.eye(2), -step).bounds(guesses[0].box)).overlap(
-        area
-    )
-    box = guesses[1].box
-    canvas = Box(min(y0, box.y0), max(y1, box.y1), min(x0, box.x0), max(x1, box.x1))
-    if min(*guesses[0].box.shape, *box.shape) < 4 * _REACH:
-        return None
-    binning = int(np.ceil(np.sqrt(np.prod(canvas.shape) / _LARGEST)))
     to_own = PixelMap.sampled(lambda pixels: own.locate(other(pixels) + step), *nodes(box))
-    maps = to_own, PixelMap.translation()
-    pyramids = [
-        _bands(f, g.box, m, canvas, binning) for f, g, m in zip(frames, guesses, maps, strict=True)
-    ]
-    stated = -np.linalg.solve(other.matrix, step) * (guesses[0].located and guesses[1].located)
+    y0, y1, x0, x1 = to_own.pixels_under(own_box).overlap(box.grown(max(box.shape)))
+    canvas = Box(min(y0, box.y0), max(y1, box.y1), min(x0, box.x0), max(x1, box.x1))
+    binning = int(np.ceil(np.sqrt(np.prod(canvas.shape) / _LARGEST)))
+    ours = list(_bands(frames[0], own_box, to_own, canvas, binning))
+    theirs = list(_bands(frames[1], box, PixelMap.translation(), canvas, binning))
+    stated = -np.linalg.solve(other.matrix, step) * all(guess.located for guess in guesses)
     peaks = [
-        (peak, binning << level, bands)
-        for level, bands in enumerate(zip(*pyramids, strict=True))
-        for peak in _peaks(*bands, stated / (binning << level))
+        (peak, level)
+        for level in range(len(ours))
+        for peak in _peaks(ours[level], theirs[level], stated / (binning << level))
         if peak.evidence > _LEAST_EVIDENCE and (peak.has_moved or not must_move)
     ]
     if not peaks:
         return None
-    (has_moved, evidence, lag, cell), size, bands = max(peaks, key=lambda one: one[0][:2])
-    share, echoes = 0.0, 0
-    if has_moved and (must_move or not all(one[0].has_moved for one in peaks)):
-        # The sky is correlated with itself out to about three times the side of a cell.
-        share, echoes = (
-            _pattern_share(*bands, lag),
-            int(3 * np.sqrt(cell) / max(np.hypot(*lag), 0.5)),
-        )
-    count = int(np.clip(np.sqrt(evidence / 7), 1, 4))
-    centres, lags, variance = _patches(
-        *bands, lag, share * (echoes > 0), min(echoes, 6), cell, count
-    )
+    peak, level = max(peaks, key=lambda one: (one[0].has_moved, one[0].evidence))
+    has_pattern = must_move or not all(one.has_moved for one, _ in peaks)
+    share = _pattern_share(ours[level], theirs[level], peak.lag) if has_pattern else 0.0
+    centres, lags, variance = _patches(ours[level], theirs[level], peak, share)
     if len(centres) == 0:
         return None
+
+    size = binning << level
     corner = np.array([canvas.x0, canvas.y0]) + (size - 1) / 2
     pixels = np.stack([to_own(corner + size * (centres + lags)), corner + size * centres])
-    variance = size**2 * variance
-    weights = 1 / variance
-    mean = np.average(size * lags, 0, weights)
-    is_still = np.all(np.abs(mean) < np.maximum(4 / np.sqrt(weights.sum(axis=0)), STILL))
-    shift = np.average(other(pixels[1]) - own(pixels[0]), 0, weights)
-    radius = size * np.sqrt(cell * abs(np.linalg.det(other.matrix)))
-    variance = variance @ other.matrix.T**2
-    return Correlation(
-        complex(as_complex(shift)),
-        bool(is_still or not has_moved or abs(share) ** 6 * (echoes > 6) > _FLOOR),
-        numbers,
-        pixels,
-        variance,
-        2 * radius,
-    )
+    shift = np.average(other(pixels[1]) - own(pixels[0]), 0, 1 / variance)
+    lag, error = np.average(lags, 0, 1 / variance), np.sum(1 / variance, axis=0) ** -0.5
+    is_still = not peak.has_moved or np.all(np.abs(lag) < np.maximum(4 * error, STILL / size))
+    # A strong pattern cannot be parted from a sky that has moved by much less than its detail.
+    is_still |= peak.echoes > _ECHOES and abs(share) ** _ECHOES > _FLOOR
+    radius = 2 * size * np.sqrt(peak.cell * abs(np.linalg.det(other.matrix)))
+    variance = variance @ (size * other.matrix.T) ** 2
+    return Correlation(complex(*shift), bool(is_still), numbers, pixels, variance, radius)
 
 
 def _bands(
@@ -185,9 +174,8 @@ def _clipped(band: _Band) -> Image:
     """Return values cut at three sigmas, less the mean of each row and column."""
     sample = band.values[band.known][:: 1 + band.values.size // 2**14]
     middle, high = np.percentile(sample, (50, 84)) if len(sample) else (0, 0)
-    values = np.clip(
-        band.values - np.float32(middle), *np.float32(3 * (high - middle) * np.array([-1, 1]))
-    )
+    limit = 3 * float(high - middle)
+    values = np.clip(band.values - float(middle), -limit, limit)
     for axis in (0, 1):
         counts = np.maximum(band.known.sum(axis, keepdims=True), 1)
         values -= np.sum(values, axis, keepdims=True, where=band.known) / counts
@@ -208,8 +196,9 @@ def _peaks(ours: _Band, theirs: _Band, stated: Floats) -> list[_Peak]:
     ab, aa, bb, aabb = (fft.irfft2(first * second.conj(), shape) for first, second in pairs)
     # An overlap counts for no less than a share of the power, or its rim would pass for a match.
     cell, power = float(np.sum(ab**2)), np.maximum(aa * bb, np.float32(1e-3))
-    cells = power / np.maximum(aabb, power / a.size) / cell
-    z = np.arctanh((ab / np.sqrt(power)).clip(-0.99, 0.99)) * np.sqrt((cells - 3).clip(0))
+    r = (ab / np.sqrt(power)).clip(-0.999, 0.999)
+    cells = power * (1 + 2 * r**2) / np.maximum(aabb, power / a.size) / cell
+    z = np.arctanh(r) * np.sqrt((cells - 3).clip(0))
     is_peak = ab[0, 0] >= ab[np.ix_([-1, 0, 1], [-1, 0, 1])].max()
     still = _Peak(False, is_peak * max(float(z[0, 0]), 0) ** 2 / 2, np.zeros(2), cell)
     z -= np.roll(z[::-1, ::-1], 1, (0, 1)).clip(0)
@@ -217,11 +206,14 @@ def _peaks(ours: _Band, theirs: _Band, stated: Floats) -> list[_Peak]:
     # A lag far from the stated one is one try of many.
     tries = np.log1p((x - float(stated[0])) ** 2 + (y[:, None] - float(stated[1])) ** 2)
     odds = z.clip(0) ** 2 / 2 - tries
-    row, column = np.unravel_index(odds.argmax(), odds.shape)
-    return [
-        _Peak(True, float(odds[row, column]), np.array([x[column], y[row]], float), cell),
-        still,
-    ]
+    best = np.unravel_index(odds.argmax(), odds.shape)
+    lag = np.array([x[best[1]], y[best[0]]], float)
+    # Clipping spreads one bright source over many cells. It has few before, and proves nothing.
+    moved = ndimage.shift(ours.values, -lag[::-1], order=0).astype(float)
+    p, q = (moved * theirs.known) ** 2, (theirs.values * (moved != 0)).astype(float) ** 2
+    fewest = 3 * p.sum() * q.sum() / (np.sum(p * q) * cell or 1)
+    share = np.clip((fewest - 3) / max(cells[best] - 3, 1), 0, 1)
+    return [_Peak(True, float(share * max(z[best], 0) ** 2 / 2 - tries[best]), lag, cell), still]
 
 
 def _pattern_share(ours: _Band, theirs: _Band, lag: Floats) -> float:
@@ -233,15 +225,18 @@ def _pattern_share(ours: _Band, theirs: _Band, lag: Floats) -> float:
 
 
 def _patches(
-    ours: _Band, theirs: _Band, lag: Floats, share: float, echoes: int, cell: float, count: int
+    ours: _Band, theirs: _Band, peak: _Peak, share: float
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the centres, lags and variances of up to ``count`` by ``count`` patches.
+    """Return the centres, lags and variances of some patches.
 
     A ``share`` of the second image is taken from the first, which cancels the correlation of their
-    pattern. That leaves a negative echo of the sky, which so many shifted copies carry away.
+    pattern. That leaves a negative echo of the sky, which a few shifted copies carry away.
     """
+    lag, cell, share = peak.lag, peak.cell, share * (peak.echoes > 0)
+    # Each patch should show the lag at about four sigmas.
+    count = int(np.clip(np.sqrt(peak.evidence / 7), 1, 4))
     both = ours.known & (theirs.known | (share == 0))
-    known, multiples = theirs.known.copy(), range(1, echoes + 2)
+    known, multiples = theirs.known.copy(), range(1, min(peak.echoes, _ECHOES) * (share != 0) + 2)
     for m in multiples:
         known &= ndimage.shift(both, -m * lag[::-1], order=0)
     y, x = np.nonzero(ndimage.binary_erosion(known, iterations=2))

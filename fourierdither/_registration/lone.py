@@ -7,17 +7,13 @@ in most of the others.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import gammaincc
 
 from .._stars.finder import Sources
 from .._stars.peaks import USUAL_RADIUS
-from .pointing import STILL, Flags, Pointing, Similarity
-
-Array = NDArray[Any]
+from .pointing import STILL, Flags, Floats, Pointing, Rows, Similarity
 
 # The strongest few sources of a frame are considered.
 _CANDIDATES = 8
@@ -32,9 +28,7 @@ _FALSE_ALARMS = 0.003
 _DOUBTFUL = 0.05
 
 
-def match_lone(
-    fixed: Pointing, others: Sequence[Pointing], stars: Array
-) -> list[Similarity | None]:
+def match_lone(fixed: Pointing, others: Sequence[Pointing], stars: Rows) -> list[Similarity | None]:
     """Return the shifts that lay each other pointing on one of the ``stars`` of ``fixed``."""
     tried = stars[stars < _CANDIDATES]
     tried = tried[(_is_wide(fixed.sources) | (fixed.sources.roundness > _ROUND))[tried]]
@@ -55,12 +49,12 @@ def match_lone(
     return chosen
 
 
-def dominant(pointing: Pointing) -> Array:
+def dominant(pointing: Pointing) -> Rows:
     """Return the row of a source that has most of the light, if there is one."""
     return np.flatnonzero(pointing.sources.strength > pointing.sources.strength.sum() / 2)
 
 
-def wide_and_moving(fixed: Pointing, others: Sequence[Pointing]) -> Array:
+def wide_and_moving(fixed: Pointing, others: Sequence[Pointing]) -> Rows:
     """Return the row of the strongest wide source, if it leaves its pixels in most frames."""
     rows = np.flatnonzero(_is_wide(fixed.sources[:_CANDIDATES]))[:1]
     return rows[[not _stays_put(fixed, row, others) for row in rows.tolist()]]
@@ -105,7 +99,7 @@ def _shifts(
     ]
 
 
-def _is_wide(sources: Sources) -> Array:
+def _is_wide(sources: Sources) -> Flags:
     """Whether sources are wider than a cosmic ray, even along their short axes."""
     across = sources.width * np.sqrt(np.abs(sources.roundness))
     return np.asarray((across > _WIDEST_HIT) | (sources.radius > 2 * USUAL_RADIUS))
@@ -124,7 +118,7 @@ def _stands_out(pointing: Pointing) -> bool:
     return bool(np.any(_is_wide(sources[:1]) & (sources.strength[:1] > 10 * rival)))
 
 
-def _lookalikes(fixed: Pointing, star: int, other: Pointing) -> Array:
+def _lookalikes(fixed: Pointing, star: int, other: Pointing) -> Rows:
     """Return the sources that could be a star's twin."""
     wanted, seen = fixed.sources[star], other.sources
     widths = np.abs(np.log(np.hypot(seen.width, 1) / np.hypot(wanted.width, 1)))
@@ -143,7 +137,7 @@ def _stays_put(fixed: Pointing, star: int, others: Sequence[Pointing]) -> bool:
     return bool(2 * count > len(others))
 
 
-def _defies_header(fixed: Pointing, star: int, other: Pointing) -> Array:
+def _defies_header(fixed: Pointing, star: int, other: Pointing) -> Flags:
     """Return which sources keep a star's pixels, while the headers say that the sky has moved."""
     stepped = np.hypot(*(other.sources.pixels - fixed.sources.pixels[star]).T) * other.pixel_size
     missed = np.abs(other.places - fixed.places[star])
@@ -151,7 +145,7 @@ def _defies_header(fixed: Pointing, star: int, other: Pointing) -> Array:
     return np.asarray(defies & fixed.located & other.located)
 
 
-def _flux_misfit(wanted: Sources, seen: Sources) -> Array:
+def _flux_misfit(wanted: Sources, seen: Sources) -> Floats:
     """Return the log of the ratio of brightness. For a broad source its height is the surer."""
     with np.errstate(all="ignore"):
         heights = np.where(
@@ -161,7 +155,7 @@ def _flux_misfit(wanted: Sources, seen: Sources) -> Array:
 
 
 def _twin(
-    fixed: Pointing, star: int, other: Pointing, rows: Array, rate: float
+    fixed: Pointing, star: int, other: Pointing, rows: Rows, rate: float
 ) -> tuple[int, float]:
     """Return the likeliest of a star's lookalikes, and the chance of one as good."""
     if len(rows) == 0:

@@ -65,9 +65,22 @@ class Network:
         if self.join(fixed, moving, motion) and is_still and not both_located:
             self.unmoved.add(moving)
 
+    def leaders(self, anchor: int) -> list[int]:
+        """Return a pointing for each site of a group."""
+        members = sorted(self.groups[anchor])
+        centres = [complex(self.motions[n](self.pointings[n].centre)) for n in members]
+        return [
+            members[site[0]] for site in sites(centres, [self.pointings[n].reach for n in members])
+        ]
+
+    def may_match(self, n: int, m: int) -> bool:
+        """Whether two neighbours may share enough of their pixels for a correlation."""
+        a, b = self.pointings[n], self.pointings[m]
+        return not (a.located and b.located) or abs(a.centre - b.centre) < max(a.reach, b.reach)
+
     def field(self, anchor: int) -> Field:
         """Return the sources of a whole group, each once, in line with its anchor."""
-        members = [(self.pointings[n], self.motions[n]) for n in self.groups[anchor]]
+        members = [(self.pointings[n], self.motions[n]) for n in self.leaders(anchor)]
         places = np.concatenate([motion(own.places) for own, motion in members])
         strengths = np.concatenate([own.sources.strength for own, _ in members])
         points, first = as_points(places[np.argsort(-strengths, kind="stable")]), members[0][0]
@@ -150,7 +163,7 @@ def _by_groups(network: Network) -> None:
     is_blind = not network.pointings[largest].located
     for n in [n for n in network.groups if is_blind or not network.pointings[n].located]:
         fixed, moving = network.anchors[largest], network.anchors[n]
-        if fixed != moving and len(network.groups[fixed]) > 1:
+        if fixed != moving and len(network.leaders(fixed)) > 1:
             network.join(fixed, moving, match_shift(network.field(moving), network.field(fixed)))
 
 
@@ -177,7 +190,7 @@ def _by_correlation(
     pointings, tries = network.pointings, 2 * LEADERS
     pairs = ((n, m) for n, near in enumerate(network.neighbours) for m in near)
     for n, m in pairs:
-        if tries and network.apart(n, [m]):
+        if tries and network.apart(n, [m]) and network.may_match(n, m):
             found, tries = correlate(pointings[m], pointings[n]), tries - 1
             # The detector's own pattern must overrule neither sources nor headers.
             is_known = (n, m) in network.weak or (pointings[n].located and pointings[m].located)
@@ -192,13 +205,7 @@ def _blind_pairs(network: Network) -> list[tuple[int, int]]:
     pointings = network.pointings
     if len(network.groups) == 1 or all(pointing.located for pointing in pointings[1:]):
         return []
-    leaders = []
-    for members in map(sorted, network.groups.values()):
-        centres = [complex(network.motions[n](pointings[n].centre)) for n in members]
-        leaders += [
-            members[site[0]] for site in sites(centres, [pointings[n].reach for n in members])
-        ]
-    leaders.sort()
+    leaders = sorted(n for anchor in network.groups for n in network.leaders(anchor))
     shared = sharing([pointings[n].places[: STRONGEST[-1]] for n in leaders], STILL)
     # An overlap may hold too few stars for that. Among a few pointings, every pair can be tried.
     pairs = [(leaders[a], leaders[b]) for a, b in shared] + list(combinations(leaders[:16], 2))

@@ -117,8 +117,8 @@ def _proposals(pair: Pair, counts: tuple[int, ...]) -> Iterator[list[Similarity]
         ours, theirs = pair.moving.places[:count], pair.fixed.places[:count]
         yield vote((theirs[:, None] - ours).ravel(), pair.tolerance)
         # The fewest sources make every quad that they can, and the others about as many.
-        both = (quads(places, STRONGEST[0] ** 3 * 2) for places in (ours, theirs))
-        yield propose(ours, theirs, *both, tries=STRONGEST[-1] * 8 // count)
+        first, second = (quads(places, STRONGEST[0] ** 3 * 2) for places in (ours, theirs))
+        yield propose(ours, theirs, first, second, tries=STRONGEST[-1] * 8 // count)
 
 
 class Pair:
@@ -189,7 +189,7 @@ class Pair:
             ours, theirs, misses = self.paired(motion, 2)
             if len(ours) == 0 or not 0.1 < abs(motion.factor) < 10:
                 return
-            close = misses <= max(3 * np.median(misses), self.tolerance)
+            close = misses <= max(3 * float(np.median(misses)), self.tolerance)
             ours, theirs = ours[close], theirs[close]
         # A roll must pair more sources than a shift does, unless one was proposed.
         if count and len(self.paired(motion)[0]) > first - is_turned:

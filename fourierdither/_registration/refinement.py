@@ -8,10 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
 from .._core.frame import Frame
@@ -20,9 +19,8 @@ from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
 from .._stars.finder import LEAST_RADIUS
 from .._stars.peaks import fill_holes, find_peaks, without_sky
+from .pointing import Flags, Floats, Rows
 from .sightings import Sightings, medians
-
-Array = NDArray[Any]
 
 # A template is the median of this many sightings, on a grid this many samples from middle to edge.
 _DEPTH, _HALF = 5, 12
@@ -39,17 +37,17 @@ _FILL_ERROR = 0.3
 class Measured(NamedTuple):
     """Each array has a row for each sighting, and in it an entry for each window."""
 
-    pixels: Array
+    pixels: Floats
     """NaN where it could not be measured."""
-    covariance: Array
-    radius: Array
+    covariance: Floats
+    radius: Floats
     """Of the window, on the plane."""
-    core: Array
+    core: Floats
     """In place of the windows: the values of the middle 5 x 5 pixels, and their variances."""
-    middle: Array
+    middle: Rows
     """The (x, y) of the middle one."""
 
-    def window(self, which: int) -> tuple[Array, Array, Array]:
+    def window(self, which: int) -> tuple[Floats, Floats, Floats]:
         """Return the positions, covariances and radii under one of the windows."""
         return self.pixels[:, which], self.covariance[:, which], self.radius[:, which]
 
@@ -61,12 +59,12 @@ class _Job:
     frame: Frame
     noise: float
     brightness: float
-    pixels: Array
+    pixels: Floats
     """Where the stars are expected."""
-    jacobians: Array
-    radii: Array
+    jacobians: Floats
+    radii: Floats
     """Of the windows, on the plane."""
-    templates: Array | None = None
+    templates: Floats | None = None
 
 
 def refine(
@@ -82,7 +80,7 @@ def refine(
     return _joined(parts, batches)
 
 
-def _joined(parts: Sequence[Measured], rows: Sequence[Array]) -> Measured:
+def _joined(parts: Sequence[Measured], rows: Sequence[Rows]) -> Measured:
     order = np.argsort(np.concatenate(rows))
     return Measured(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
@@ -103,7 +101,7 @@ def _refine(
     logs = np.log(np.fmax(seen.flux, seen.strength))
     brightness = np.exp(medians(logs - medians(logs, seen.star)[seen.star], seen.frame))
 
-    def job(n: int, rows: Array, templates: Array | None = None) -> _Job:
+    def job(n: int, rows: Rows, templates: Floats | None = None) -> _Job:
         return _Job(
             frames[n],
             noises[n],
@@ -134,7 +132,7 @@ def _refine(
 
 def window_dependence(
     seen: Sightings, measured: Measured, maps: dict[int, PixelMap], anchors: list[int]
-) -> Array:
+) -> Floats:
     """Return how far each pointing's shift moves from one window to the next, beyond its noise.
 
     Where the PSF is lopsided and changes, all stars move alike as the window widens. No scatter
@@ -154,7 +152,7 @@ def window_dependence(
     return np.asarray(np.sqrt(excess.reshape(-1, 2, 2).min(axis=1).clip(0)) * (counts > 2)[:, None])
 
 
-def _ranks(labels: Array) -> Array:
+def _ranks(labels: Rows) -> Rows:
     """Number the rows of each label from 0."""
     order = np.argsort(labels, kind="stable")
     return (np.arange(len(labels)) - np.searchsorted(labels[order], labels[order]))[
@@ -162,7 +160,7 @@ def _ranks(labels: Array) -> Array:
     ]
 
 
-def _radii(frames: Sequence[Frame], seen: Sightings, pixels: Array, zooms: Array) -> Array:
+def _radii(frames: Sequence[Frame], seen: Sightings, pixels: Floats, zooms: Floats) -> Floats:
     """Give a star's windows one size: enough for the coarsest frame, and if possible inside all."""
     sizes = np.array([frame.data.shape[::-1] for frame in frames])[seen.frame]
     own, coarsest = medians(seen.radius, seen.star), np.zeros(seen.star.max() + 1)
@@ -177,11 +175,11 @@ def _radii(frames: Sequence[Frame], seen: Sightings, pixels: Array, zooms: Array
 class _Stamps(NamedTuple):
     """Stamps of one size, on the scale of the frame's noise."""
 
-    rows: Array
-    middles: Array
-    values: Array
-    variance: Array
-    bad: Array
+    rows: Rows
+    middles: Rows
+    values: Floats
+    variance: Floats
+    bad: Flags
 
 
 def _stamps(job: _Job, *, with_variance: bool) -> Iterator[_Stamps]:
@@ -213,12 +211,12 @@ def _stamps(job: _Job, *, with_variance: bool) -> Iterator[_Stamps]:
             yield _Stamps(rows, middles[rows], values, variance, bad)
 
 
-def _spacings(job: _Job, rows: Array) -> Array:
+def _spacings(job: _Job, rows: Rows) -> Floats:
     """Return the steps of the templates' grids, on the plane."""
     return np.asarray(job.radii[rows, -1] / (_HALF - 1))[:, None, None]
 
 
-def _sampled(images: Array, positions: Array) -> Array:
+def _sampled(images: Floats, positions: Floats) -> Floats:
     """Interpolate each of (M, n, n) images at its own (M, 2, k * k) positions from its middle."""
     count, side = images.shape[:2]
     x, y = np.clip(positions + side // 2, 0, side - 1).swapaxes(0, 1)
@@ -227,7 +225,7 @@ def _sampled(images: Array, positions: Array) -> Array:
     return np.asarray(values.reshape(count, -1, round(np.sqrt(x.shape[1]))))
 
 
-def _smoothed(stamps: Array) -> Array:
+def _smoothed(stamps: Floats) -> Floats:
     """Return the running median of five along rows and then columns, which a hit does not move."""
     for _ in range(2):
         rows = np.pad(stamps, [(0, 0), (0, 0), (2, 2)], "reflect")
@@ -238,11 +236,11 @@ def _smoothed(stamps: Array) -> Array:
     return stamps
 
 
-def _grid(half: int) -> Array:
+def _grid(half: int) -> Rows:
     return np.indices((2 * half + 1,) * 2)[::-1].reshape(2, -1) - half
 
 
-def _views(job: _Job) -> Array:
+def _views(job: _Job) -> Floats:
     """Return the stars as this frame shows them, on the grids of their templates."""
     views = np.empty((len(job.pixels), 2 * _HALF + 1, 2 * _HALF + 1), np.float32)
     for rows, middles, values, _, _ in _stamps(job, with_variance=False):

@@ -108,7 +108,7 @@ class _JointFit:
         self.known_variances, self.known_tolerance = np.empty(0), 0.0
         self._take_matches()
         self.maps, self.broadness = self.matched, 1.0
-        self.ambiguity = np.zeros((len(self.pointings), 2))
+        self.ambiguity: Floats = np.zeros((len(self.pointings), 2))
 
     def run(self) -> None:
         """Link, measure and fit the sources; again while that brings more of them into line."""

@@ -62,9 +62,10 @@ def search(
 
     first = attempt(frames, list(guesses), finder)
     network, pointings = first.network, first.pointings
-    doubtful = sorted(
-        {*network.unmoved, *(n for n in network.groups if n and network.neighbours[n])}
+    apart = (
+        n for n in network.groups if any(network.may_match(n, m) for m in network.neighbours[n])
     )
+    doubtful = sorted({*network.unmoved, *apart} - {0})
     if area is not None or not doubtful:
         return first
     chosen = [0, *doubtful[:: -(-len(doubtful) // (2 * LEADERS - 1))]]
@@ -73,25 +74,25 @@ def search(
     cleaned = _without_pattern(frames, pointings, chosen + others)
     finder = StarFinder(runner)
     trial = attempt(cleaned, [n for k in chosen for n in pointings[k].frames], finder)
-    if not _count_moved(trial, guesses):
+    # Where a frame's sources do not clear the others', the pattern holds some of the sky.
+    radii = pointings[0].sources.radius
+    radius = float(np.median(radii)) if len(radii) else USUAL_RADIUS
+    if not _count_moved(trial, guesses, radius):
         return first
     second = trial if len(chosen) == len(pointings) else attempt(cleaned, list(guesses), finder)
-    return second if _count_moved(second, guesses) > _count_moved(first, guesses) else first
+    return max(first, second, key=lambda found: _count_moved(found, guesses, radius))
 
 
-def _count_moved(found: Search, guesses: dict[int, Guess]) -> int:
-    """Count the pointings whose sources clear those of their anchor, on the detector."""
+def _count_moved(found: Search, guesses: dict[int, Guess], distance: float) -> int:
+    """Count the pointings that lie further than some pixels from their anchor, on the detector."""
     network, count = found.network, 0
     for pointing, motion, anchor in zip(
         found.pointings, network.motions, network.anchors, strict=True
     ):
         own, first = guesses[pointing.frames[0]], guesses[found.pointings[anchor].frames[0]]
         rim = own.pixel_map.outline(own.box)
-        steps = first.pixel_map.locate(as_points(motion(as_complex(rim)))) - own.pixel_map.locate(
-            rim
-        )
-        radii = pointing.sources.radius
-        count += np.hypot(*steps.T).max() > (np.median(radii) if len(radii) else USUAL_RADIUS)
+        there = first.pixel_map.locate(as_points(motion(as_complex(rim))))
+        count += np.hypot(*(there - own.pixel_map.locate(rim)).T).max() > distance
     return count
 
 

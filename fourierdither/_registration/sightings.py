@@ -115,7 +115,9 @@ class Linked:
     def field(self) -> tuple[Field, Floats]:
         """Return the stars that are no hits, the strongest first, and their places' variances."""
         real = np.flatnonzero(self.on_sky & (self.counts >= np.clip(self.covering / 3, 1, 3)))
-        real = real[np.argsort(-self.strength[real], kind="stable")]
+        # A source that some frames lack may be a hit, however strong.
+        merit = self.strength * (self.counts / self.covering.clip(self.counts).clip(1)) ** 4
+        real = real[np.argsort(-merit[real], kind="stable")]
         places = as_complex(
             np.stack([medians(axis, self.seen.star, self.tree.n) for axis in self.places.T], -1)
         )

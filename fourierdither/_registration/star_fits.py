@@ -6,17 +6,13 @@ Many stars show that function, aliases and all, so no window is needed to keep t
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from .._core.pixel_map import PixelMap
 from .._stars.peaks import USUAL_RADIUS
+from .pointing import Floats
 from .refinement import Measured
 from .sightings import Sightings, medians
-
-Array = NDArray[Any]
 
 # The functions are polynomials of this degree, which follow optics that pass 1.5 cycles per pixel.
 _DEGREE = 5
@@ -27,7 +23,7 @@ _FEWEST = 6 * len(_POWERS)
 
 def by_profile(
     seen: Sightings, measured: Measured, maps: dict[int, PixelMap]
-) -> tuple[Array, Array, Array] | None:
+) -> tuple[Floats, Floats, Floats] | None:
     """Return positions, covariances and radii with the sharp stars refitted, if there are many."""
     pixels, covariance, radius = (part.copy() for part in measured.window(1))
     sharp = medians(seen.radius, seen.star)[seen.star] < USUAL_RADIUS
@@ -50,7 +46,7 @@ def by_profile(
     return pixels, covariance, radius
 
 
-def fit_profile(values: Array, variance: Array, phases: Array) -> tuple[Array, Array]:
+def fit_profile(values: Floats, variance: Floats, phases: Floats) -> tuple[Floats, Floats]:
     """Return the steps from the expected (x, y) of stars to the fitted ones, and their covariance.
 
     ``values`` and ``variance`` have a row of pixels around each star, and ``phases`` is where it is
@@ -60,7 +56,7 @@ def fit_profile(values: Array, variance: Array, phases: Array) -> tuple[Array, A
     fluxes = np.maximum(values.sum(axis=1), np.sqrt(variance.sum(axis=1)))[:, None]
     shares, noise = values / fluxes, variance / fluxes**2
     misfit = np.sum((shares - np.median(shares, axis=0)) ** 2, axis=1)
-    # Blends and galaxies lose their say, as they fit worse and worse.
+    # Blends and galaxies lose their weight, as they fit worse and worse.
     for _ in range(3):
         weighted = terms.T / (misfit + np.percentile(misfit, 20) + 1e-12)
         solver = np.linalg.pinv(weighted @ terms, hermitian=True) @ weighted
@@ -79,6 +75,6 @@ def fit_profile(values: Array, variance: Array, phases: Array) -> tuple[Array, A
     return steps[:, 0, :2], covariance[:, :2, :2] * np.maximum(chi_square, 1)[:, None, None]
 
 
-def _terms(phases: Array) -> Array:
+def _terms(phases: Floats) -> Floats:
     x, y = (np.polynomial.legendre.legvander(2 * axis, _DEGREE) for axis in phases.T)
     return np.asarray(x[:, _POWERS[:, 0]] * y[:, _POWERS[:, 1]])

@@ -79,7 +79,7 @@ def match_stars(field: Field, stars: ReferenceStars) -> StarMatch:
     rows = np.flatnonzero(field.covers(places, field.reach) if located else np.isfinite(places))
     if min(len(rows), len(field.places)) == 0:
         return best
-    for start, doubt in _starts(field, places[rows], located):
+    for start, doubt in _starts(field, places[rows], located, stars.is_sorted):
         moved = start(places[rows])
         near = np.flatnonzero(field.covers(moved, field.reach / 4))
         for slack in (1, 3, 9) if len(near) else ():
@@ -106,7 +106,9 @@ def match_stars(field: Field, stars: ReferenceStars) -> StarMatch:
     return best
 
 
-def _starts(field: Field, places: Complexes, located: bool) -> Iterator[tuple[Similarity, float]]:
+def _starts(
+    field: Field, places: Complexes, located: bool, is_sorted: bool
+) -> Iterator[tuple[Similarity, float]]:
     """Yield motions that may bring reference stars onto a field, and how far each was sought."""
     if located:
         yield Similarity(), 0
@@ -115,8 +117,11 @@ def _starts(field: Field, places: Complexes, located: bool) -> Iterator[tuple[Si
             for motion in vote(shifts.ravel(), 2 * field.pixel_size):
                 yield motion, abs(motion.shift)
     ours = _at_all_depths(field.places[: 2 * STRONGEST[-1]])
-    for depth in (STRONGEST[-1], _DEEPEST)[: 1 + (len(places) > STRONGEST[-1])]:
-        theirs = _at_all_depths(places[:depth])
+    is_deep = is_sorted and len(places) > STRONGEST[-1]
+    for depth in (STRONGEST[-1], _DEEPEST) if is_deep else (_DEEPEST,):
+        theirs = (
+            _at_all_depths(places[:depth]) if is_sorted else quads(places[:depth], 2 * _DEEPEST)
+        )
         for motion in propose(field.places[: STRONGEST[1]], places[:depth], ours, theirs, 1000):
             yield motion.inverse, field.reach + np.std(places) / abs(motion.factor)
 

@@ -139,7 +139,7 @@ def _read(frame: Frame, box: Box) -> tuple[Array, float]:
 def _add_padding(bad: Array, data: Array) -> None:
     """Mark the runs of zeros that begin at either end of a row."""
     for side in (np.s_[:, :], np.s_[:, ::-1]):
-        rows = np.flatnonzero(data[side][:, 0] == 0)
+        rows = np.flatnonzero((data[side][:, 0] == 0) & ~bad[side][:, 0])
         bad[side][rows] |= np.logical_and.accumulate(data[side][rows] == 0, axis=1)
 
 
