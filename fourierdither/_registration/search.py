@@ -20,10 +20,11 @@ from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.lazy import Computed, Held, LazyImage
 from .._core.parallel import Runner
-from .._stars.finder import StarFinder
+from .._stars.finder import LEAST_RADIUS, StarFinder
 from .._stars.peaks import USUAL_RADIUS
 from .correlation import Correlation, Image, correlate
 from .network import LEADERS, Network, connect
+from .patterns import STRONGEST, Pair
 from .pointing import Floats, Guess, Pointing, as_complex, as_points, gather_pointings
 
 
@@ -77,7 +78,7 @@ def search(
     # Where a frame's sources do not clear the others', the pattern holds some of the sky.
     radii = pointings[0].sources.radius
     radius = float(np.median(radii)) if len(radii) else USUAL_RADIUS
-    if not _count_moved(trial, guesses, radius):
+    if not _count_moved(trial, guesses, radius) or _are_residuals(trial):
         return first
     second = trial if len(chosen) == len(pointings) else attempt(cleaned, list(guesses), finder)
     return max(first, second, key=lambda found: _count_moved(found, guesses, radius))
@@ -94,6 +95,39 @@ def _count_moved(found: Search, guesses: dict[int, Guess], distance: float) -> i
         there = first.pixel_map.locate(as_points(motion(as_complex(rim))))
         count += np.hypot(*(there - own.pixel_map.locate(rim)).T).max() > distance
     return count
+
+
+def _are_residuals(found: Search) -> bool:
+    """Whether the matches are of rings, which unmoved stars leave as the seeing changes.
+
+    A star that has moved from p to q lights the second frame at q alone. A ring lights it also at
+    p, or as far beyond p.
+    """
+    network, verdicts = found.network, []
+    for m, anchor in enumerate(network.anchors):
+        moving, fixed = network.pointings[m], network.pointings[anchor]
+        if m != anchor and len(fixed.places) and len(moving.places):
+            ours, theirs, _ = Pair(moving, fixed).paired(network.motions[m])
+            for a, b in list(zip(ours, theirs, strict=True))[: STRONGEST[0]]:
+                p, q = fixed.sources.pixels[b], moving.sources.pixels[a]
+                sides = (
+                    (found.frames[moving.owners[a]], p, q),
+                    (found.frames[fixed.owners[b]], q, p),
+                )
+                lights = [
+                    [_light(frame, at) for at in (new, old, 2 * old - new)]
+                    for frame, old, new in sides
+                ]
+                if np.hypot(*(p - q)) > LEAST_RADIUS:
+                    verdicts.append(any(2 * max(others) > own for own, *others in lights))
+    return 2 * sum(verdicts) > len(verdicts)
+
+
+def _light(frame: Frame, pixel: Floats) -> float:
+    """Return the sum of 3 x 3 pixels, above the sky."""
+    values = np.empty((3, 3))
+    frame.read_data(Box(-1, 2, -1, 2).shifted(*pixel.round()), frame.sky, values)
+    return float(values.sum())
 
 
 def _without_pattern(

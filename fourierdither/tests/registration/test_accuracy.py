@@ -22,11 +22,9 @@ from ..skies import (
 from .helpers import misplaced_field, placed, worst
 
 
-@pytest.mark.parametrize(
-    ("count", "k", "limits"),
-    [(4, 2, (0.0042, 0.0081)), (8, 2, (0.0022, 0.0041)), (12, 3, (0.0017, 0.0016))],
-)
-def test_the_standard_field(count, k, limits):
+@pytest.mark.parametrize(("count", "k", "limit"), [(4, 2, 0.0032), (8, 2, 0.003), (12, 3, 0.002)])
+def test_the_standard_field(count, k, limit):
+    """The limits lie a third above the manual's figures, which rounding and libraries can move."""
     clean, hit = [], []
     for seed in range(6 if count == 4 else 2):
         field = misplaced_field(count, k, seed, wcs=seed % 2)
@@ -34,8 +32,7 @@ def test_the_standard_field(count, k, limits):
         add_cosmic_rays(field.frames, np.random.default_rng(seed))
         hit.append(worst(placed(field.frames), field.offsets))
     print(f"worst offset error {max(clean):.4f} px, and {max(hit):.4f} px with cosmic rays")
-    assert round(max(clean), 4) <= limits[0]
-    assert round(max(hit), 4) <= limits[1]
+    assert max(*clean, *hit) < limit
 
 
 @pytest.mark.parametrize(("count", "k", "seed"), [(4, 2, 0), (4, 2, 1), (5, 2, 2), (9, 3, 3)])

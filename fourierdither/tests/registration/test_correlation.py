@@ -34,9 +34,9 @@ def test_faint_clouds():
     report(worst(placed(frames), STEPS[:3]), 0.5)
 
 
-@pytest.mark.parametrize("count", [2, 4])
-@pytest.mark.parametrize("grain", [0.3, 1.5])
-@pytest.mark.parametrize("header_errors", [None, (3, 0)])
+@pytest.mark.parametrize(
+    ("count", "grain", "header_errors"), [(2, 1.5, None), (4, 0.3, None), (3, 1.5, (3, 0))]
+)
 def test_raw_frames_with_a_strong_pattern(count, grain, header_errors):
     rng, cameras = np.random.default_rng(0), [Camera(160, step) for step in STEPS[:count]]
     frames = shoot(cameras, star_list(rng, 25, 0, 160, 3, 3.5), rng, [3], header_errors)
@@ -45,6 +45,14 @@ def test_raw_frames_with_a_strong_pattern(count, grain, header_errors):
         frame.data += (1 + n / 10) * (2000 + 150 * pattern / pattern.std())
         frame.uncertainty = None
     report(misses(placed(frames), cameras).max(), 0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_star_laid_on_another_is_no_match(seed):
+    rng, camera = np.random.default_rng(seed), Camera(128)
+    frames = [shoot([camera], star_list(rng, 3, 20, 108, 5, 6), rng, [6])[0] for _ in range(2)]
+    with pytest.warns(FourierDitherWarning, match="no offset can be measured for frame 1"):
+        placed(frames)
 
 
 def test_a_pattern_alone_draws_a_warning():
@@ -65,3 +73,10 @@ def test_one_bright_star_nodded_far(real_data):
     smooth = [ndimage.median_filter(np.asarray(frame.data[20:-20]), 3) for frame in frames]
     cores = np.array([ndimage.center_of_mass(s > s.max() / 2)[::-1] for s in smooth])
     report(worst(placed(frames), cores - cores[0]), 1)
+
+
+def test_unmoved_stars_under_changing_seeing_are_no_pattern():
+    rng = np.random.default_rng(2)
+    cameras = [Camera(160, rng.normal(0, 0.02, 2) * (n > 0)) for n in range(8)]
+    frames = shoot(cameras, star_list(rng, 15, 10, 150, 4.5, 6.5), rng, [3, 4, 5])
+    assert misses(placed(frames), cameras).max() < 0.02

@@ -170,13 +170,11 @@ def test_a_shuffled_raster_without_a_wcs():
     report(misses(placed(frames), cameras).max(), 0.05)
 
 
-@pytest.mark.parametrize("spoilt", [None, 0])
-def test_good_headers_hold_thin_overlaps(real_data, spoilt):
+def test_good_headers_hold_thin_overlaps(real_data):
     """The headers of these 2MASS tiles, with pixels of 1 arcsec, are good to 0.1 arcsec."""
     frames = read_frames(real_data / "twomass_m17")
     stated, corners = placed(frames, "wcs").maps, [(0, 0), (0, 1023), (511, 0), (511, 1023)]
-    if spoilt is not None:
-        frames[spoilt].wcs.wcs.crpix += (7, -4)
+    frames[5].wcs.wcs.crpix += (7, -4)  # one bad header must not loosen the others
     moves = [
         new(corners) - old(corners) for new, old in zip(placed(frames).maps, stated, strict=True)
     ]

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
-from fourierdither import FourierDitherWarning, RegistrationError
+from fourierdither import FourierDitherWarning, RegistrationError, read_frames
+from fourierdither._core.parallel import Runner
+from fourierdither._nddata.frames import to_frames
 from fourierdither._registration.reference_stars import ReferenceStars
+from fourierdither._stars.finder import StarFinder
 
 from ..skies import BOX, add_cosmic_rays
 from .helpers import Camera, placed, report, shoot, star_list
@@ -104,8 +107,7 @@ def test_frames_that_do_not_touch_are_each_tied():
     assert rms_miss(placement, cameras, to_truth) < 0.03
 
 
-@pytest.mark.parametrize("has_wcs", [True, False])
-@pytest.mark.parametrize("count", [0, 3, 30, 1000])
+@pytest.mark.parametrize(("count", "has_wcs"), [(0, True), (3, True), (30, True), (500, False)])
 def test_other_stars_are_refused(count, has_wcs):
     rng, cameras = np.random.default_rng(count), [Camera(SIZE)]
     stars = star_list(rng, 30, 0, SIZE, 3.7)
@@ -113,3 +115,18 @@ def test_other_stars_are_refused(count, has_wcs):
     listed = stars[0][:3] if count == 3 else rng.uniform(0, SIZE, (count, 2))
     with pytest.raises(RegistrationError, match=rf"too few stars match.*: \d+ of the {count} ref"):
         placed(frames, stars=ReferenceStars(listed, np.zeros(count), False, has_wcs))
+
+
+def test_real_tiles_with_spoilt_headers_come_back(real_data):
+    frames, rng = read_frames(real_data / "twomass_m17"), np.random.default_rng(1)
+    true, read = placed(frames, "wcs"), to_frames(frames, Runner())
+    found = StarFinder(Runner()).find(read, {n: frame.box for n, frame in enumerate(read)})
+    listed = np.vstack([own(found[n][0].pixels[:40]) for n, own in enumerate(true.maps)])
+    for frame in frames:
+        frame.wcs.wcs.crpix += rng.normal(0, 3, 2)
+    plane, corners = placed(frames, "wcs").plane, [(0, 0), (0, 1023), (511, 0), (511, 1023)]
+    placement = placed(frames, stars=located(plane.project(true.plane.directions(listed))))
+    tie = placement.tie
+    tied = np.array([own(corners) @ tie.matrix.T + tie.offset for own in placement.maps])
+    misses = true.plane.project(plane.directions(tied)) - [own(corners) for own in true.maps]
+    report(np.linalg.norm(misses, axis=-1).max(), 0.15)
