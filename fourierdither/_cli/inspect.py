@@ -39,10 +39,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Report on the set, or on each of its chips."""
+    """Report on the set, or on each of its filters and chips."""
     from .._io import expand_sources
+    from .._io.filters import by_filter
 
     args.files = expand_sources(args.files)
+    if not args.allow_mixed and (filters := by_filter(args.files)):
+        statuses = []
+        for name, files in filters.items():
+            print(f"== Filter {name} ==\n")
+            statuses.append(run(argparse.Namespace(**vars(args) | {"files": files})))
+            print()
+        print(f"{_USE_MOSAIC}: it aligns the {len(filters)} filters, and puts them on one grid.")
+        return max(statuses)
     with compiling.announced():
         try:
             chips = parts.chips(args)

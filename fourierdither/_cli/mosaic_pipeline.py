@@ -90,7 +90,7 @@ class MosaicMaker:
         siblings: dict[Part, Sibling] = {}
         for part, member in members.items():
             with member.working():
-                member.combiner = self._combiner(part, next(iter(siblings.items()), None))
+                member.combiner = self._combiner(part, siblings)
                 siblings[part] = as_sibling(member.combiner)
         if not siblings:
             return members
@@ -111,9 +111,10 @@ class MosaicMaker:
             _share_widest_psf(members)
         return members
 
-    def _combiner(self, part: Part, first: tuple[Part, Sibling] | None) -> MosaicCombiner:
-        """Return a part's combiner, aligned to the ``first`` unless it is that itself."""
+    def _combiner(self, part: Part, earlier: dict[Part, Sibling]) -> MosaicCombiner:
+        """Return a part's combiner, aligned to the ``earlier`` ones."""
         from .._combiners.mosaic import MosaicCombiner
+        from .._combiners.siblings import best_stars
         from .._io.formats.grids import read_grid
         from .._preparation.anchors import Anchors
 
@@ -128,16 +129,18 @@ class MosaicMaker:
         keywords = flags.combiner_keywords(args, frames) | {"target_psf": args.target_psf}
         if part.color:
             keywords |= for_color(keywords, frames)
-        if first is None:
+        if not earlier:
             keywords["align_to"] = Anchors(args.align_to, like=args.like)
         else:
-            is_other_filter = part.files != first[0].files
-            if is_other_filter:  # the part that was chosen is in the first's pixels
+            lead, first = next(iter(earlier.items()))
+            is_other_filter = part.files != lead.files
+            if is_other_filter:  # the part that was chosen, and a FWHM, are in the first's pixels
                 keywords |= {"position": None, "size": None}
                 if isinstance(args.target_psf, float):
-                    keywords["target_psf"] = first[1].width_for(frames[0], args.target_psf)
+                    keywords["target_psf"] = first.width_for(frames[0], args.target_psf)
             if args.align_to or (is_other_filter and args.offsets != "wcs"):
-                keywords["align_to"] = Anchors(args.align_to, sibling=first[1].stars(first[0].tag))
+                stars = best_stars({one.tag: sibling for one, sibling in earlier.items()})
+                keywords["align_to"] = Anchors(args.align_to, sibling=stars)
         return MosaicCombiner(frames, **keywords, wcs=wcs, shape=shape, progress=self.progress)
 
 

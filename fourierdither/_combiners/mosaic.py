@@ -151,7 +151,9 @@ class MosaicCombiner(Combiner):
         grid = None
         if wcs is not None or shape is not None:
             grid = given_grid(wcs, shape, anchor, is_aligned=gives_wcs(align_to))
-        target = read_target(target_psf, anchor)
+        # An angle needs a WCS, which the alignment may be about to give.
+        waits = isinstance(target_psf, u.Quantity) and gives_wcs(align_to)
+        target: Target | TargetImage = "auto" if waits else read_target(target_psf, anchor)
         settings = Settings(
             offsets, reference, position, size, weights, scaling, background, saturation, align_to
         )
@@ -162,6 +164,8 @@ class MosaicCombiner(Combiner):
         self._set = FrameSet.of(self._prepared.frames_in_use, self._prepared.weights[self._used])
         skies = [frame.sky for frame in self._set.frames]
         self._sky_scatter = 0.0 if isinstance(background, str) else np.std(skies) / self._set.unit
+        if waits:
+            target = read_target(target_psf, self._images[self._reference])
         self._target_image = target if isinstance(target, TargetImage) else None
         aimed: Target = "auto" if isinstance(target, TargetImage) else target
         self._model = aim(self._prepared.scene, self._set, aimed)

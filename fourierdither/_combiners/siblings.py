@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,3 +88,13 @@ class Sibling:
             )
         tie = theirs.tie
         return other.outline if tie is None else other.outline @ tie.matrix.T + tie.offset
+
+
+def best_stars(siblings: Mapping[str, Sibling]) -> SkyStars | ReferenceStars:
+    """Return the stars of the first of some named mosaics that has enough, or else of the first."""
+    first, *others = (sibling.stars(name) for name, sibling in siblings.items())
+    # Without a WCS, only the first one's plane is that of the grid.
+    on_sky = [one for one in (first, *others) if isinstance(one, SkyStars)]
+    if not isinstance(first, SkyStars) or first.target is not None:
+        return first
+    return max(on_sky, key=lambda one: min(len(one.vectors), _ENOUGH_STARS))

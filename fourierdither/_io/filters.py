@@ -18,7 +18,7 @@ from .request import Request
 
 
 def by_filter(paths: Sequence[Path]) -> dict[str, list[Path]]:
-    """Return the files of each filter, in their order; nothing if they are all of one.
+    """Return the files of each filter, those with a WCS first; nothing if all are of one.
 
     Files that are no frames go with the first filter, whose reading says that it leaves them out.
     """
@@ -42,6 +42,9 @@ def by_filter(paths: Sequence[Path]) -> dict[str, list[Path]]:
     groups: dict[tuple[str, ...], list[Path]] = {}
     for path, own in cards.items():
         groups.setdefault(tuple(own[key] for key in keys if key in own), []).append(path)
+    # The first filter sets the grid, and a WCS passes from it to the others.
+    unlocated = {path for path in cards if getattr(opened[path][0], "wcs", None) is None}
+    groups = dict(sorted(groups.items(), key=lambda group: group[1][0] in unlocated))
     next(iter(groups.values())).extend(path for path in paths if path not in cards)
     names = [_name(values) for values in groups]
     if len(set(names)) < len(names):

@@ -116,7 +116,7 @@ def given_grid(wcs: Any, shape: Any, reference: NDData, *, is_aligned: bool) -> 
     if not is_celestial(reference.wcs) and not is_aligned:
         raise ValueError(
             "a given grid needs a WCS in the reference frame, which has none. Choose another "
-            "reference that has one, or leave the grid to be chosen."
+            "reference that has one, pass align_to='FILE', or leave the grid to be chosen."
         )
     sides = wcs.array_shape if shape is None else shape
     if np.shape(sides) != (2,) or not all(isinstance(n, numbers.Integral) and n > 0 for n in sides):  # type: ignore[operator]

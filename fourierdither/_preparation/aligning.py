@@ -176,11 +176,11 @@ class Aligner:
 
     def _untied(self, request: PlacingRequest) -> Remark:
         """Return the warning for a filter that shares no stars with the first."""
-        facts = "too few stars are shared with the first filter to align the two"
+        facts = "too few stars are shared with the other filters to align this one"
         if not isinstance(self._sibling, SkyStars):
             return f"{facts}, so their reference frames are taken to point alike.", Rank.DOUBT
         if self._stated_plane(request) is None:
-            raise RegistrationError(f"{facts}, and this one has no WCS. Combine it on its own.")
+            raise RegistrationError(f"{facts}, and it has no WCS. Combine it on its own.")
         return f"{facts}, so they agree only as well as their headers do.", Rank.DOUBT
 
     def _compare(

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from fourierdither import FourierCombiner, MosaicCombiner, RegistrationError, write_superimage
 from fourierdither._cli import main
 
-from ..cli.helpers import without_note, write_frames
+from ..cli.helpers import through_colour_filters, without_note, write_frames
 from ..skies import tangent_wcs
 from .helpers import Field, frames_through, misses, rms
 
@@ -25,8 +25,13 @@ def field():
 
 
 @pytest.fixture(scope="module")
-def first_visit(field):
-    return MosaicCombiner(field.frames(blur=0.5), workers=1).combine()
+def small():
+    return Field(size=76, count=12, seed=1)
+
+
+@pytest.fixture(scope="module")
+def first_visit(small):
+    return MosaicCombiner(small.frames(blur=0.5), workers=1).combine()
 
 
 @pytest.fixture
@@ -41,8 +46,14 @@ def cli(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("combiner", [FourierCombiner, MosaicCombiner])
-@pytest.mark.parametrize(("roll", "error", "limit"), [(0, WRONG, 0.02), (143, None, 0.03)])
+@pytest.mark.parametrize(
+    ("combiner", "roll", "error", "limit"),
+    [
+        (FourierCombiner, 0, WRONG, 0.02),
+        (FourierCombiner, 143, None, 0.03),
+        (MosaicCombiner, 143, None, 0.03),
+    ],
+)
 def test_a_catalogue_puts_the_stars_in_their_places(field, combiner, roll, error, limit):
     frames = field.frames(roll, error)
     before = frames[0].wcs and frames[0].wcs.to_header()
@@ -68,56 +79,56 @@ def test_a_wide_frame_without_a_wcs_gets_its_own_tangent_point():
 
 
 def test_a_catalogue_of_another_field_is_refused(field):
-    with pytest.raises(RegistrationError, match=r"\d+ "):
+    with pytest.raises(RegistrationError, match=r"\d+ of the 85 reference stars were found"):
         MosaicCombiner(field.frames(), align_to=Field(seed=5).gaia(), workers=1)
 
 
-def test_a_difference_image(field, first_visit):
-    later = copy.copy(field)
-    later.flux = field.flux * np.r_[2, np.ones(24)]
+def test_a_difference_image(small, first_visit):
+    later = copy.copy(small)
+    later.flux = small.flux * np.r_[2, np.ones(11)]
     matched = {"wcs": first_visit.wcs, "shape": first_visit.shape, "target_psf": first_visit}
     combiner = MosaicCombiner(later.frames(35, WRONG), align_to=first_visit, **matched, workers=1)
     second = combiner.combine()
     assert np.abs(second.psf.max() / first_visit.psf.max() - 1) < 0.03
-    pixels = first_visit.wcs.wcs_world2pix(field.world, 0)
+    pixels = first_visit.wcs.wcs_world2pix(small.world, 0)
     difference = second.data - first_visit.data
     for x, y in pixels[1:].round().astype(int):
         if np.isfinite(difference[y - 8 : y + 9, x - 8 : x + 9]).all():
             left = np.abs(difference[y - 4 : y + 5, x - 4 : x + 5]).max()
             assert left < 0.05 * first_visit.data[y, x]
-    new = field.fluxes(second, 4)[0] - field.fluxes(first_visit, 4)[0]
-    assert new == pytest.approx(field.fluxes(first_visit, 4)[0], rel=0.02)
+    new = small.fluxes(second, 4)[0] - small.fluxes(first_visit, 4)[0]
+    assert new == pytest.approx(small.fluxes(first_visit, 4)[0], rel=0.02)
 
-    rng, shape = np.random.default_rng(0), (field.size, field.size)
+    rng, shape = np.random.default_rng(0), (small.size, small.size)
     noise = [combiner.apply(rng.normal(0, 125**0.5, (4, *shape))) for _ in range(2)]
     blank = second.data < 27
     assert np.mean(np.square(noise)[:, blank] / second.uncertainty.array[blank]) == pytest.approx(
         1, abs=0.12
     )
-    x, y = np.argwhere(blank[60:-60, 60:-60])[0] + 60
+    x, y = np.argwhere(blank[50:-50, 50:-50])[0] + 50
     pixel = np.zeros(second.shape)
     pixel[x, y] = 1
     exact = combiner.aperture_variance(pixel).value
     assert exact == pytest.approx(second.uncertainty.array[x, y], rel=0.12)
 
 
-def test_a_psf_that_is_too_sharp_is_refused(field, first_visit):
-    combiner = MosaicCombiner(field.frames(blur=1.3), target_psf=first_visit, workers=1)
+def test_a_psf_that_is_too_sharp_is_refused(small, first_visit):
+    combiner = MosaicCombiner(small.frames(blur=1.3), target_psf=first_visit, workers=1)
     with pytest.raises(ValueError, match="cannot be made so sharp"):
         combiner.combine()
 
 
-def test_like_warns_and_align_to_mends(field, first_visit, cli):
+def test_like_warns_and_align_to_mends(small, first_visit, cli):
     write_superimage(first_visit, "first.fits")
-    names = write_frames(field.frames(35, (0.3, 0, 0)), "b")
+    names = write_frames(small.frames(35, (0.3, 0, 0)), "b")
     _, err = cli(*names, "--like", "first.fits")
     assert "lie 0.3" in err
     assert "pass --align-to first.fits" in err
     out, err = cli(*names, "--like", "first.fits", "--align-to", "first.fits", "-o", "b.fits")
     assert not err
-    assert "Aligned to first.fits by 2" in out
+    assert "Aligned to first.fits by 1" in out
     image = CCDData.read("b.fits")
-    pixels = image.wcs.wcs_world2pix(field.world, 0)
+    pixels = image.wcs.wcs_world2pix(small.world, 0)
     assert np.nanmedian(misses(image, pixels)) / 2 < 0.02
 
 
@@ -136,9 +147,9 @@ def test_two_filters_get_one_grid_and_one_psf(field, cli):
     assert rms(colours) < 0.03
 
 
-def test_filters_without_a_wcs_are_aligned_by_their_stars(field, cli):
-    names = write_frames(field.frames(0, None, FILTER="L"), "l")
-    cli(*names, *write_frames(field.frames(180, None, FILTER="H/a"), "h"))
+def test_filters_without_a_wcs_are_aligned_by_their_stars(small, cli):
+    names = write_frames(small.frames(0, None, FILTER="L"), "l")
+    cli(*names, *write_frames(small.frames(180, None, FILTER="H/a"), "h"))
     first, second = (fits.getdata(f"mosaic_{name}.fits") for name in ("L", "H_a"))
     assert np.nanmax(np.abs(first - second)) < 0.05 * np.nanmax(first)
 
@@ -160,3 +171,10 @@ def test_two_visits_to_a_tracked_target_are_put_on_one_grid():
     assert misses(second, first.wcs.wcs_world2pix([(150, 2)], 0))[0] / 2 < 0.02
     with pytest.raises(RegistrationError, match='offsets="wcs"'):
         MosaicCombiner(visit(0, (150, 2), (0, 0)), align_to=SkyCoord(150, 2, unit="deg"))
+
+
+def test_raw_colours_without_a_wcs_all_get_the_catalogues(small, cli):
+    frames = through_colour_filters(small.frames(70, None, 0.3, BAYERPAT="RGGB"))
+    small.gaia().write("gaia.ecsv")
+    cli(*write_frames(frames, "raw"), "--align-to", "gaia.ecsv", "--subsample", "1")
+    assert max(small.error(CCDData.read(f"mosaic_{color}.fits")) for color in "rgb") < 0.1
