@@ -36,7 +36,7 @@ def maps():
 
 def window():
     _, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
-    radius = 3.2
+    radius = 3.2  # which holds 32 samples of each frame
     pixels = np.add.outer(np.arange(-8, 9), 1j * np.arange(-8, 9)).ravel()
     for n, (shift, roll) in enumerate([(0.1 + 0.2j, 0), (0.6 + 0.4j, 20), (0.3 + 0.8j, 55)]):
         places = (pixels + shift) * np.exp(1j * np.radians(roll))

@@ -2,7 +2,6 @@
 
 import warnings
 from functools import cache
-from unittest.mock import patch
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,8 +9,14 @@ from common import drizzle_images, pixel_maps, record, show, stamp
 from scipy import ndimage
 
 from fourierdither import FourierCombiner, FourierDitherWarning, MosaicCombiner
-from fourierdither._scene.model import SceneModel
-from fourierdither.tests.mosaic.helpers import PATTERNS, StarGrid, disc, star_grid_figures
+from fourierdither.tests.mosaic.helpers import (
+    PATTERNS,
+    TRAILS,
+    StarGrid,
+    disc,
+    seeing,
+    star_grid_figures,
+)
 
 NAMES = {
     "2-point line": "2-point line",
@@ -21,12 +26,13 @@ NAMES = {
     "four rolls": "four rolls",
     "three rolls of two": "three rolls of two",
 }
+CHANGING = [(pattern, "seeing") for pattern in ("box", "3-point line", "four rolls")]
+CHANGING += [(pattern, "trails") for pattern in ("box", "four rolls")]
 EXACT = ("box", "one phase")  # the geometries that FourierCombiner takes
 PIXFRACS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 SKY, SKY_VARIANCE = 25, 125 / 16  # in an output pixel; the variance is one frame's
 INSIDE, APERTURE = 76, 4  # radii in output pixels: of what every frame covers, and of an aperture
 NOISE_RUNS = 30
-WORST_BLUR = 0.45  # px rms
 GRID = StarGrid()
 
 
@@ -36,6 +42,7 @@ class Case:
     def __init__(self, pattern, blurs=0.0):
         self.frames = GRID.frames(*PATTERNS[pattern], blurs=blurs)
         self.combiner = MosaicCombiner(self.frames)
+        self.combiner.reject_outliers()
         self.mosaic = self.combiner.combine()
         self.truth = GRID.truth(self.frames, self.mosaic, blurs)
         self.inside = covered(self.mosaic)
@@ -92,12 +99,6 @@ def our_figures(frames, combiner):
     return figures | {"pixel noise": pixel_noise(combiner.combine(), len(frames))}
 
 
-def cautious_mosaic(frames):
-    """Return the mosaic under the scene model that frames get when they have no bright source."""
-    with patch("fourierdither._outliers.rejection.Rejection.model", SceneModel()):
-        return MosaicCombiner(frames).combine().data
-
-
 def as_error(value):
     return "< 0.1%" if value < 0.001 else f"{value:.1%}"
 
@@ -105,14 +106,14 @@ def as_error(value):
 def accuracy():
     """Record the mosaic's own table, and draw where its leakage lies within a pixel."""
     titles = "error,leakage,centroid scatter (px),FWHM over the truth's,worst flux,aperture noise"
-    rows = [["frames", *titles.split(","), "error if cautious"]]
+    rows = [["frames", *titles.split(",")]]
     for pattern, name in NAMES.items():
         case = case_of(pattern)
         found = star_grid_figures(GRID, case.frames, case.combiner)
         leakage = np.sqrt(np.mean(case.combiner.leakage_map()[case.inside] ** 2))
         cells = [as_error(found["error"]), f"{leakage:.3f}", f"{found['centroid']:.4f}"]
         cells += [f"{found['fwhm']:.2f}", f"{found['flux']:.1%}", f"{found['noise']:.2f}"]
-        rows.append([name, *cells, as_error(case.error(cautious_mosaic(case.frames)))])
+        rows.append([name, *cells])
     record("star_grid", rows)
     figure, axes = plt.subplots(1, 4, figsize=(12, 3.2), layout="compressed")
     patterns = ("2-point line", "3-point line", "box", "four rolls")
@@ -159,16 +160,19 @@ def beside_drizzle():
 
 
 def changing_psf():
-    """Record what is left of the gain where each frame has a blur of its own."""
-    rows = [["frames", "method", "error", "FWHM over the truth's", "worst flux"]]
-    for pattern in ("3-point line", "four rolls"):
-        case = Case(pattern, np.linspace(0, WORST_BLUR, len(PATTERNS[pattern][0])))
+    """Record how alike the stars are where each frame has a blur of its own."""
+    titles = "stars differ by,FWHM over the truth's,worst flux,aperture noise"
+    rows = [["frames", "method", *titles.split(",")]]
+    for pattern, kind in CHANGING:
+        blurs = TRAILS if kind == "trails" else seeing(len(PATTERNS[pattern][0]))
+        case = Case(pattern, blurs)
         true = GRID.measure(case.truth, case.mosaic)
-        images = {"mosaic": case.mosaic.data, f"drizzle {case.pixfrac}": case.drizzled}
-        images["drizzle 1.0"] = case.drizzle([frame.data for frame in case.frames], 1.0)
-        for method, image in images.items():
-            found = GRID.measure(image, case.mosaic)
-            cells = [f"{case.error(image):.0%}", f"{found[2].mean() / true[2].mean():.2f}"]
-            cells.append(f"{np.abs(found[3] / true[3] - 1).max():.1%}")
-            rows.append([NAMES[pattern] if method == "mosaic" else "", method, *cells])
+        drizzled = case.drizzle([frame.data for frame in case.frames], 0.8)
+        noise = star_grid_figures(GRID, case.frames, case.combiner, blurs)["noise"]
+        for method, image in {"mosaic": case.mosaic.data, "drizzle 0.8": drizzled}.items():
+            found, ours = GRID.measure(image, case.mosaic), method == "mosaic"
+            cells = [f"{GRID.difference(image, case.mosaic):.1%}"]
+            cells += [f"{found[2].mean() / true[2].mean():.2f}"]
+            cells += [f"{np.abs(found[3] / true[3] - 1).max():.1%}", f"{noise:.2f}" * ours]
+            rows.append([f"{NAMES[pattern]}, {kind}" * ours, method, *cells])
     record("star_grid_seeing", rows)

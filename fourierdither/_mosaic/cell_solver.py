@@ -38,10 +38,11 @@ class CellSolver:
         sums = Sums(*np.zeros((len(Sums._fields), tile.x.size), np.float32))
         lists = np.empty(tile.x.size, np.int32), np.empty((tile.x.size, 2), np.float32)
         for n, cell in enumerate(self._cells):
-            patches = cell.patches if wanted is None else cell.patches[wanted[cell.patches]]
+            chosen = slice(None) if wanted is None else wanted[cell.patches]
+            patches, drifts = cell.patches[chosen], cell.drifts[:, chosen]
             if not len(patches):
                 continue
-            stamps = Stamps.of(cutouts, tile, cell.anchor, patches, cell.corners, lists)
+            stamps = Stamps.of(cutouts, tile, cell.anchor, patches, drifts, cell.corners, lists)
             if cell.home < 0:
                 used, batch = stamps.used, self._batch
                 solve_stamps(cutouts, tile, stamps, used, cell.members, False, batch, sums, record)

@@ -19,9 +19,10 @@ Array = NDArray[np.float64]
 
 # A table does not pay for a cell of fewer points.
 _FEWEST_POINTS = 1200
-# How far the offsets may drift within a cell, in sigmas of the PSF, and its blurs, in sigmas
-# squared. Either costs up to 0.3% of a peak at the cell's rim.
-_DRIFT = 0.007
+# How far a frame may drift from the others' mean within a cell, in sigmas of the PSF, and its blur,
+# in sigmas squared. Either costs up to 0.5% of a peak in the cell's corners. The limit is for a
+# sigma of one pixel, and grows with it, since wider PSFs let the frames' errors average out.
+_DRIFT, _MOST_DRIFT = 0.011, 0.02
 
 
 class Cell(NamedTuple):
@@ -34,6 +35,8 @@ class Cell(NamedTuple):
     """(2, n): the columns and rows of the patches' corners in the anchor."""
     home: int
     """The patch for which the shared weights are worked out; -1 if there are none."""
+    drifts: Array
+    """(2, patches): how far the frames' mean has moved against the anchor, since the home."""
 
 
 class CellPlanner:
@@ -47,13 +50,10 @@ class CellPlanner:
         at = np.ix_(*ends)
         places = locate(cutouts, np.array([tile.x[at].ravel(), tile.y[at].ravel()], float))
         places = places.reshape(len(places), 2, len(ends[0]), -1)
-        corners = [
-            places[..., a : a + self.shape[0], b : b + self.shape[1]] for a, b in np.ndindex(2, 2)
-        ]
-        self._low, self._high, self._middles = (
-            values.reshape(len(places), 2, -1)
-            for values in (np.minimum.reduce(corners), np.maximum.reduce(corners), sum(corners) / 4)
-        )
+        down, across = self.shape
+        corners = np.array([places[..., a : a + down, b : b + across] for a, b in np.ndindex(2, 2)])
+        corners = corners.reshape(4, len(places), 2, -1)
+        self._low, self._high, self._middles = corners.min(0), corners.max(0), corners.mean(0)
         last = np.diff(cutouts.boxes)[:, ::-2, None] - 1
         reach = REACH + 1.5  # a stamp's middle may lie outside its patch
         self._reaches = ((self._high > -reach) & (self._low < last + reach)).all(axis=1)
@@ -72,14 +72,18 @@ class CellPlanner:
             # The finest pixels set the size of a stamp. Distortion must not decide among equals.
             areas = self._tile.areas[members]
             anchor = int(members[np.argmax(areas < 1.2 * areas.min())])
-            parts = self._divided(alike, members, anchor) if may_share else [(alike, -1)]
+            parts = self._divided(alike, members) if may_share else [(alike, -1)]
             for part, home in parts:
                 corners = np.hstack([self._low[anchor][:, part], self._high[anchor][:, part]])
-                yield Cell(part, members, anchor, corners, home)
+                drifts = np.zeros((2, len(part)))
+                if home >= 0:
+                    arms = self._arms(part, members, home)
+                    drifts = arms.mean(axis=0) - arms[np.argmax(members == anchor)]
+                    # Near an edge, the places are only extrapolated.
+                    drifts = drifts.clip(-0.1, 0.1)
+                yield Cell(part, members, anchor, corners, home, drifts)
 
-    def _divided(
-        self, patches: Indices, members: Indices, anchor: int
-    ) -> list[tuple[Indices, int]]:
+    def _divided(self, patches: Indices, members: Indices) -> list[tuple[Indices, int]]:
         """Return parts of some patches, each with its home."""
         clear = patches[self._is_clear[np.ix_(members, patches)].all(axis=0)]
         room = np.sqrt(len(clear) * self._tile.patch**2 / _FEWEST_POINTS)
@@ -89,28 +93,45 @@ class CellPlanner:
         middle = (rows.min() + rows.max()) / 2, (columns.min() + columns.max()) / 2
         distances = np.hypot(self._rows[clear] - middle[0], self._columns[clear] - middle[1])
         home = int(clear[distances.argmin()])
-        drift = self._drift(clear, members, anchor, home)
-        if drift <= 1:
+        drifts = self._drifts(clear, members, home)
+        if drifts.max() <= 1:
             return [(patches, home)]
-        if drift > room:
+        if drifts.max() > room:
             return [(patches, -1)]
-        count = int(np.ceil(1.05 * drift))
-        down, across = ((v - v.min()) * count // (np.ptp(v) + 1) for v in (rows, columns))
-        part = down * count + across
+        # The fewest parts, were the drift to grow evenly along the rows and along the columns.
+        steep = [
+            drifts[line[clear] == line[home]].max() + 0.01 for line in (self._columns, self._rows)
+        ]
+        steep = np.multiply(steep, 1.05 * drifts.max() / sum(steep))
+        counts = np.arange(int(steep[0]) + 1, 3 * int(steep[0]) + 4)
+        counts = np.array([counts, np.ceil(steep[1] / (1 - steep[0] / counts))], int)
+        count = counts[:, counts.prod(axis=0).argmin()]
+        down, across = (
+            (v - v.min()) * n // (np.ptp(v) + 1)
+            for v, n in zip((rows, columns), count, strict=True)
+        )
+        part = down * count[1] + across
+        if not np.ptp(part):
+            return [(patches, -1)]
         return [
-            cell
-            for n in np.unique(part)
-            for cell in self._divided(patches[part == n], members, anchor)
+            cell for n in np.unique(part) for cell in self._divided(patches[part == n], members)
         ]
 
-    def _drift(self, patches: Indices, members: Indices, anchor: int, home: int) -> float:
-        """Return how far offsets and blurs stray from those at home, over what is allowed."""
-        arms = self._middles[members][..., patches] - self._middles[members, :, home, None]
-        strays = np.abs(arms - arms[members == anchor]).max() * np.sqrt(self._tile.areas[anchor])
-        blurs, change = self._tile.blurs, 0.0
+    def _arms(self, patches: Indices, members: Indices, home: int) -> Array:
+        """Return (members, 2, patches): the pixels of each frame from the home to each patch."""
+        middles = self._middles[members]
+        return np.asarray(middles[..., patches] - middles[..., home, None])
+
+    def _drifts(self, patches: Indices, members: Indices, home: int) -> Array:
+        """Return how far each patch's offsets and blurs stray from the home's, over the limit."""
+        arms, blurs = self._arms(patches, members, home), self._tile.blurs
+        strays = np.abs(arms - arms.mean(axis=0)).max(axis=(0, 1))
+        width = self._width / np.sqrt(self._tile.areas[members[0]])
+        strays /= width
         if blurs.shape[1] > 1:
-            change = np.abs(blurs[np.ix_(members, patches)] - blurs[members, home, None]).max()
-        return float(max(strays / self._width, change / self._width**2 / 2) / _DRIFT)
+            changes = np.abs(blurs[np.ix_(members, patches)] - blurs[members, home, None])
+            strays = np.maximum(strays, changes.max(axis=(0, 2)) / (2 * self._width**2))
+        return np.asarray(strays / min(_DRIFT * width, _MOST_DRIFT))
 
 
 def locate(cutouts: Cutouts, points: Array) -> Array:

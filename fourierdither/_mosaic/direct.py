@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.compiled import inlined, kernel
+from .._core.scalars import signed
 from .._scene.cutouts import Cutouts, find_pixel, sample_at
 from .._scene.equations import LEAST_NOISE, UNUSED, Layout, Systems, solve
 from .._scene.lanes import LANES, Rows, aligned_rows, load, spread, store
 from .._scene.windows import find_window
 from .dealing import share_a_hole
-from .stamps import Stamps, blur_index, locate_stamp, plan_groups
+from .stamps import TIE, Stamps, blur_index, locate_stamp, plan_groups
 from .tile import Indices, Record, Sums, Tile, start_run
 
 # A stamp of more points than this, on a very fine grid, takes several jobs.
@@ -78,7 +79,7 @@ def solve_stamps(
     record: Record,
 ) -> None:
     """Add to the sums what some cutouts give to some stamps. They may be one group of several."""
-    lane = frames = window = np.intp(0)
+    lane = frames = window = signed(0)
     for stamp in wanted:
         x, y, _, _, _, _ = locate_stamp(cutouts, stamps, stamp)
         members = batch.members[: _find_members(cutouts, candidates, x, y, batch.members)]
@@ -89,13 +90,13 @@ def solve_stamps(
         own_frames = (len(members) + groups - 1) // groups
         if own_frames != frames or own_window != window:
             _solve_batch(tile, batch, frames, window, lane, sums, record)
-            lane, frames, window = np.intp(0), own_frames, own_window
+            lane, frames, window = signed(0), own_frames, own_window
         for first in range(groups):
             group = batch.group[: (len(members) - first + groups - 1) // groups]
             for n in range(len(group)):
                 group[n] = members[first + n * groups]
             near_hole = (groups > 1 or is_one_of_several) and share_a_hole(cutouts, group, x, y)
-            point = np.intp(stamps.first[stamp])
+            point = signed(stamps.first[stamp])
             while point >= 0:
                 point = _take_points(tile, stamps, point, x, y, batch, lane)
                 depth = _set_depths(cutouts, tile, group, x, y, batch, lane, sums.exposure)
@@ -108,7 +109,7 @@ def solve_stamps(
                 lane += 1
                 if lane == LANES:
                     _solve_batch(tile, batch, frames, window, lane, sums, record)
-                    lane = np.intp(0)
+                    lane = signed(0)
     _solve_batch(tile, batch, frames, window, lane, sums, record)
 
 
@@ -159,7 +160,7 @@ def _set_depths(
         for t in range(batch.counts[lane]):
             dx, dy = systems.target_x[t, lane], systems.target_y[t, lane]
             across, down = m[k, 0, 0] * dx + m[k, 0, 1] * dy, m[k, 1, 0] * dx + m[k, 1, 1] * dy
-            sample = sample_at(cutouts, k, column + across, row + down)
+            sample = sample_at(cutouts, k, column + across + TIE, row + down + TIE)
             if sample >= 0:
                 covered = 1
                 if tile.quality[sample] > 0:
@@ -172,7 +173,7 @@ def _set_depths(
     if least == np.inf:
         return 0.0
     part = least / (LEAST_PART * full)
-    return full if part >= 1 else full * part * np.sqrt(part)
+    return full if part >= 1 else full * part * part
 
 
 @kernel

@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.compiled import inlined, kernel
+from .._core.scalars import signed, single, unsigned
 from .._scene.cutouts import Cutouts
 from .._scene.lanes import LANES, Rows, aligned_rows, load, spread, store, total
 from .dealing import share_a_hole
 from .direct import LEAST_PART
 from .shared_weights import Table
-from .stamps import SIDE, Stamps, locate_stamp
+from .stamps import SIDE, TIE, Stamps, locate_stamp
 from .tile import Indices, Record, Sums, Tile, start_run
 
 # With more bad or noisy samples in its window, a stamp is solved on its own at less cost.
@@ -84,7 +85,7 @@ def apply_table(
             continue
         point = stamps.first[stamp]
         while point >= 0:
-            at = np.uint64(point)
+            at = unsigned(point)
             v, u = stamps.phases[at, 0], stamps.phases[at, 1]
             if odd or is_recording:
                 scale = _add_odd_point(tile, table, window, odd, v, u, depth, seconds, sums, at)
@@ -101,14 +102,14 @@ def _fill_window(
     cutouts: Cutouts, tile: Tile, table: Table, window: Window, down: int, across: int
 ) -> int:
     """Read a stamp's samples, and list those that are bad or noisy. Return how many those are."""
-    odd = np.uint64(0)
-    for n in range(np.uint64(len(table.samples))):
-        sample = np.uint64(table.samples[n] + down * table.strides[n] + across)
-        window.values[n // np.uint64(LANES), n % np.uint64(LANES)] = cutouts.value[sample]
-        window.variances[n // np.uint64(LANES), n % np.uint64(LANES)] = cutouts.variance[sample]
+    odd = unsigned(0)
+    for n in range(unsigned(len(table.samples))):
+        sample = unsigned(table.samples[n] + down * table.strides[n] + across)
+        window.values[n // unsigned(LANES), n % unsigned(LANES)] = cutouts.value[sample]
+        window.variances[n // unsigned(LANES), n % unsigned(LANES)] = cutouts.variance[sample]
         window.odd[odd] = n
-        odd += np.uint64(tile.quality[sample] < 1)
-    return np.intp(odd)
+        odd += unsigned(tile.quality[sample] < 1)
+    return signed(odd)
 
 
 @inlined
@@ -124,16 +125,16 @@ def _prepare_removals(
         store(window.noise, r, load(table.noise, r))
     for b in range(odd):
         n = window.odd[b]
-        row, lane = np.uint64(n) // np.uint64(LANES), np.uint64(n) % np.uint64(LANES)
+        row, lane = unsigned(n) // unsigned(LANES), unsigned(n) % unsigned(LANES)
         quality = tile.quality[table.samples[n] + down * table.strides[n] + across]
         for r in range(rows):
             rest = load(table.precision, n * rows + r)
             for a in range(b):
-                earlier = spread(removals[np.uint64(a * rows) + row, lane])
+                earlier = spread(removals[unsigned(a * rows) + row, lane])
                 rest = rest - earlier * load(removals, a * rows + r)
             store(removals, b * rows + r, rest)
         kept = quality / ((1 - quality) * table.noise[row, lane])
-        scalars[b, 0] = 1 / np.sqrt(removals[np.uint64(b * rows) + row, lane] + kept)
+        scalars[b, 0] = 1 / np.sqrt(removals[unsigned(b * rows) + row, lane] + kept)
         scalars[b, 1] = quality
         window.noise[row, lane] = table.noise[row, lane] / quality if quality > 0 else 0
         for r in range(rows):
@@ -149,9 +150,9 @@ def _prepare_removals(
 def _find_place(table: Table, v: float, u: float) -> tuple[int, int, float, float]:
     """Return the table's place before a point, the nearest one, and how far beyond the first."""
     steps = table.steps
-    v, u = v * np.float32(steps), u * np.float32(steps)
+    v, u = v * single(steps), u * single(steps)
     i, j = min(max(int(v), 0), steps - 1), min(max(int(u), 0), steps - 1)
-    v, u = v - np.float32(i), u - np.float32(j)
+    v, u = v - single(i), u - single(j)
     place = i * (steps + 1) + j
     return place, place + (v > 0.5) * (steps + 1) + (u > 0.5), v, u
 
@@ -184,12 +185,12 @@ def _add_point(
         weight = _between(table, place, r, down, across)
         value = value + weight * load(window.values, r)
         variance = variance + weight * weight * load(window.variances, r)
-    scale = np.float32(depth)
+    scale = single(depth)
     sums.depth[at] += scale
     sums.value[at] += scale * total(value)
     sums.variance[at] += scale * scale * total(variance)
-    sums.leakage[at] += scale * table.errors[np.uint64(nearest), 0]
-    sums.exposure[at] += np.float32(seconds)
+    sums.leakage[at] += scale * table.errors[unsigned(nearest), 0]
+    sums.exposure[at] += single(seconds)
 
 
 @inlined
@@ -210,37 +211,38 @@ def _add_odd_point(
     place, nearest, down, across = _find_place(table, v, u)
     for r in range(rows):
         store(window.weights, r, _between(table, place, r, spread(down), spread(across)))
-    leakage, noise_before = table.errors[np.uint64(nearest), 0], table.errors[np.uint64(nearest), 1]
-    miss, half = leakage * leakage + noise_before, np.float32(0.5 / SIDE)
-    for b in range(np.uint64(odd)):
-        n = np.uint64(window.odd[b])
-        row, lane = n // np.uint64(LANES), n % np.uint64(LANES)
+    leakage, noise_before = table.errors[unsigned(nearest), 0], table.errors[unsigned(nearest), 1]
+    miss, half = leakage * leakage + noise_before, single(0.5 / SIDE)
+    tie = single(TIE / SIDE)
+    for b in range(unsigned(odd)):
+        n = unsigned(window.odd[b])
+        row, lane = n // unsigned(LANES), n % unsigned(LANES)
         step = window.weights[row, lane]
         for a in range(b):
-            step -= scalars[a, 2] * removals[a * np.uint64(rows) + row, lane]
+            step -= scalars[a, 2] * removals[a * unsigned(rows) + row, lane]
         scalars[b, 2] = step * scalars[b, 0]
         miss += scalars[b, 2] * scalars[b, 2]
-        dy, dx = v - table.phases[n, 0], u - table.phases[n, 1]
+        dy, dx = v - table.phases[n, 0] + tie, u - table.phases[n, 1] + tie
         if (-half <= dy) & (dy < half) & (-half <= dx) & (dx < half):
-            k = table.members[np.intp(n) * len(table.members) // len(table.samples)]
+            k = table.members[signed(n) * len(table.members) // len(table.samples)]
             depth -= tile.weights[k] * (1 - scalars[b, 1])
             seconds -= tile.seconds[k] * (scalars[b, 1] == 0)
     added = noise = value = variance = spread(0)
     for r in range(rows):
         weight = load(window.weights, r)
-        for b in range(np.uint64(odd)):
-            weight = weight - spread(scalars[b, 2]) * load(removals, np.intp(b) * rows + r)
+        for b in range(unsigned(odd)):
+            weight = weight - spread(scalars[b, 2]) * load(removals, signed(b) * rows + r)
         store(window.weights, r, weight)
         added, value = added + weight, value + weight * load(window.values, r)
         square = weight * weight
         noise = noise + square * load(window.noise, r)
         variance = variance + square * load(window.variances, r)
-    scale = np.float32(depth) / total(added)
-    sums.depth[at] += np.float32(depth)
+    scale = single(depth) / total(added)
+    sums.depth[at] += single(depth)
     sums.value[at] += scale * total(value)
     sums.variance[at] += scale * scale * total(variance)
-    sums.leakage[at] += np.float32(depth) * np.sqrt(max(miss - total(noise), np.float32(0)))
-    sums.exposure[at] += np.float32(seconds)
+    sums.leakage[at] += single(depth) * np.sqrt(max(miss - total(noise), single(0)))
+    sums.exposure[at] += single(seconds)
     return scale
 
 

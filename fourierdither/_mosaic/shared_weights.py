@@ -103,7 +103,7 @@ def make_table(
     moves = -rows.min(), (heights - 1 - rows).min(), -columns.min(), (widths - 1 - columns).min()
     phases = np.linalg.solve(jacobian, [systems.x[:size, 0], systems.y[:size, 0]])[::-1].T + 0.5
     padded = _as_rows(weights).reshape(nodes**2, -1)
-    table = aligned_rows((steps + 1) ** 2 * padded.shape[1] // LANES)
+    table = aligned_rows((steps + 1) ** 2 * padded.shape[1] // LANES, zeros=False)
     _interpolate(padded, _spline(nodes, steps, 5), table)
     return Table(
         members,

@@ -28,8 +28,8 @@ _ALIASED_WINDOWS = np.array([52, 44, 32, 24, 24, 24, 24, 20, 20])
 _SMOOTH_WINDOWS = np.array([32, 24, 16, 16, 16, 16, 12, 12, 12])
 # The sigmas of the PSF, in pixels, up to which the first hold, and from which on the second do.
 _ALIASED, _SMOOTH = 0.6, 0.85
-# Aliases cancel between frames of different PSFs only at a cost in noise. With this damping, a faint
-# star's flux scatters at most 6% more than it must on a box with changing seeing.
+# Aliases cancel between frames of different PSFs only at a cost in noise. With this damping, a
+# faint star's flux scatters at most 6% more than it must on a box with changing seeing.
 _DIFFERING_DAMPING = 1.9e-3
 # Skies that differ print a grid. This many times their variance takes it to 1% of the difference.
 _SKY_EMPHASIS = 100.0
@@ -104,11 +104,20 @@ class TileSolver:
         priors = Priors(model.terms, float(min(skies, FREEDOM)))
         steady, differing = np.maximum(model.damping, (0, _DIFFERING_DAMPING)) * model.pixel**2
         self._tile = Tile(
-            *(x, y, tiling.patch),
-            *(priors, np.array(model.target), solver.width**2, (steady, differing)),
-            *(solver.windows, nearest_steps()),
-            *(frames.weights[own] * factors, frames.pixel_sides[own] ** 2, solver.seconds[own]),
-            *(self._blurs(x, y, area), quality),
+            x=x,
+            y=y,
+            patch=tiling.patch,
+            priors=priors,
+            target=np.array(model.target),
+            variance=solver.width**2,
+            damping=(steady, differing),
+            windows=solver.windows,
+            steps=nearest_steps(),
+            weights=frames.weights[own] * factors,
+            areas=frames.pixel_sides[own] ** 2,
+            seconds=solver.seconds[own],
+            blurs=self._blurs(x, y, area),
+            quality=quality,
         )
         # The variance of a mean of points needs each point's weights, which are cheaper by stamps.
         may_share = tiling.split == 1
@@ -169,7 +178,7 @@ class TileSolver:
         self, patches: NDArray[np.bool_] | None, factors: Image, labels: NDArray[np.int32]
     ) -> Record:
         """Return the samples' weights in the sums over each label, with no room to spare."""
-        runs = np.count_nonzero(factors) // self._tiling.split + 64
+        runs = int(np.count_nonzero(factors)) // self._tiling.split + 64
         runs *= -(-len(self.cutouts.frame) // 9)
         samples = runs * min(MOST_SAMPLES, 20 * len(self.cutouts.frame) + 32)
         while True:

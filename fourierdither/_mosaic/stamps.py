@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.compiled import inlined, kernel
+from .._core.scalars import double, single, unsigned
 from .._scene.cutouts import MOST_FRAMES, Cutouts, find_pixel
 from .._scene.windows import WIDEST
 from .tile import Indices, Tile
@@ -24,6 +25,8 @@ SIDE = 2
 MOST_SAMPLES = 192
 # To blur frames by a Gaussian, a window reaches this many of its sigmas beyond a stamp's edge.
 BLUR_REACH = 3.0
+# A point this near before a pixel's edge counts as beyond it, so that rounding does not decide.
+TIE = 1.3e-3
 
 
 class Stamps(NamedTuple):
@@ -48,12 +51,14 @@ class Stamps(NamedTuple):
         tile: Tile,
         anchor: int,
         patches: Indices,
+        drifts: NDArray[np.float64],
         places: NDArray[np.float64],
         lists: tuple[NDArray[np.int32], NDArray[np.float32]],
     ) -> Stamps:
         """List the points of some patches, given the (2, n) corners of those in the anchor.
 
-        ``lists`` is room for ``following`` and ``phases``.
+        ``drifts`` are added to each patch's column and row. ``lists`` is room for
+        ``following`` and ``phases``.
         """
         origin = cutouts.boxes[anchor, ::2]
         low = (np.floor(places.min(axis=1)[::-1]).astype(int) + origin - 2) // SIDE
@@ -61,7 +66,7 @@ class Stamps(NamedTuple):
         (top, left), (down, across) = (SIDE * low - origin).tolist(), (high - low + 1).tolist()
         first = np.full(down * across, -1, np.int32)
         stamps = cls(int(anchor), top, left, across, first, *lists)
-        _list_points(cutouts, tile, patches, stamps)
+        _list_points(cutouts, tile, patches, np.ascontiguousarray(drifts), stamps)
         return stamps
 
     @property
@@ -70,32 +75,33 @@ class Stamps(NamedTuple):
 
 
 @kernel
-def _list_points(cutouts: Cutouts, tile: Tile, patches: Indices, stamps: Stamps) -> None:
+def _list_points(
+    cutouts: Cutouts, tile: Tile, patches: Indices, drifts: NDArray[np.float64], stamps: Stamps
+) -> None:
     (height, width), side, anchor = tile.x.shape, tile.patch, stamps.anchor
     down, across = len(stamps.first) // stamps.across, (width + side - 1) // side
-    for patch in patches:
+    for n, patch in enumerate(patches):
         top, left = patch // across * side, patch % across * side
         bottom, right = min(top + side, height), min(left + side, width)
         middle = ((top + bottom) // 2, (left + right) // 2)
         x0, y0 = tile.x[middle], tile.y[middle]
-        column, row = find_pixel(cutouts, anchor, np.float64(x0), np.float64(y0))
+        column, row = find_pixel(cutouts, anchor, double(x0), double(y0))
         _, _, a, b, c, d = _pixel_near(cutouts, anchor, column, row)
         scale = 1 / (a * d - b * c) / SIDE
-        ux, uy = np.float32(d * scale), np.float32(-b * scale)
-        vx, vy = np.float32(-c * scale), np.float32(a * scale)
-        u0 = np.float32((column + 0.5 - stamps.left) / SIDE)
-        v0 = np.float32((row + 0.5 - stamps.top) / SIDE)
-        for i in range(np.uint64(top), np.uint64(bottom)):
-            for j in range(np.uint64(left), np.uint64(right)):
+        ux, uy = single(d * scale), single(-b * scale)
+        vx, vy = single(-c * scale), single(a * scale)
+        u0 = single((column + drifts[0, n] + 0.5 - stamps.left) / SIDE)
+        v0 = single((row + drifts[1, n] + 0.5 - stamps.top) / SIDE)
+        for i in range(unsigned(top), unsigned(bottom)):
+            for j in range(unsigned(left), unsigned(right)):
                 dx, dy = tile.x[i, j] - x0, tile.y[i, j] - y0
                 u, v = u0 + ux * dx + uy * dy, v0 + vx * dx + vy * dy
-                # Rounding must not decide for the points that lie on a stamp's edge.
-                p = min(max(int(u + np.float32(1e-3)), 0), stamps.across - 1)
-                q = min(max(int(v + np.float32(1e-3)), 0), down - 1)
-                point, stamp = i * np.uint64(width) + j, np.uint64(q * stamps.across + p)
+                p = min(max(int(u + single(TIE / SIDE)), 0), stamps.across - 1)
+                q = min(max(int(v + single(TIE / SIDE)), 0), down - 1)
+                point, stamp = i * unsigned(width) + j, unsigned(q * stamps.across + p)
                 stamps.following[point], stamps.first[stamp] = stamps.first[stamp], point
-                stamps.phases[point, 0] = v - np.float32(q)
-                stamps.phases[point, 1] = u - np.float32(p)
+                stamps.phases[point, 0] = v - single(q)
+                stamps.phases[point, 1] = u - single(p)
 
 
 @inlined
@@ -110,10 +116,10 @@ def _pixel_near(
     scale = 1 / (scale - m[k, 0, 1] * m[k, 1, 0])
     a, b, c, d = m[k, 1, 1] * scale, -m[k, 0, 1] * scale, -m[k, 1, 0] * scale, m[k, 0, 0] * scale
     if 0 < i < height - 1 and 0 < j < width - 1:
-        a = (np.float64(cutouts.x[sample + 1]) - cutouts.x[sample - 1]) / 2
-        b = (np.float64(cutouts.x[sample + width]) - cutouts.x[sample - width]) / 2
-        c = (np.float64(cutouts.y[sample + 1]) - cutouts.y[sample - 1]) / 2
-        d = (np.float64(cutouts.y[sample + width]) - cutouts.y[sample - width]) / 2
+        a = (double(cutouts.x[sample + 1]) - cutouts.x[sample - 1]) / 2
+        b = (double(cutouts.x[sample + width]) - cutouts.x[sample - width]) / 2
+        c = (double(cutouts.y[sample + 1]) - cutouts.y[sample - 1]) / 2
+        d = (double(cutouts.y[sample + width]) - cutouts.y[sample - width]) / 2
     x = cutouts.x[sample] + a * (column - j) + b * (row - i)
     return x, cutouts.y[sample] + c * (column - j) + d * (row - i), a, b, c, d
 

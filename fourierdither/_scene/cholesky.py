@@ -5,9 +5,8 @@ A matrix of n rows is held with a stride of n + 1, and its right-hand sides foll
 
 from __future__ import annotations
 
-import numpy as np
-
 from .._core.compiled import inlined, kernel
+from .._core.scalars import signed
 from .lanes import Lanes, Rows, larger, load, root, spread, store
 
 
@@ -52,7 +51,7 @@ def factor(m: Rows, noise: Rows, size: int, targets: int) -> None:
     The diagonal keeps the reciprocals of L's.
     """
     stride = size + 1
-    step = np.intp(1)
+    step = signed(1)
     for i in range(0, size + targets, 4):
         for j in range(0, min(i + 4, size), 4):
             block, corner = i * stride + j, j * stride + j
@@ -77,7 +76,7 @@ def factor(m: Rows, noise: Rows, size: int, targets: int) -> None:
 def substitute_back(m: Rows, size: int, targets: int) -> None:
     """Take the targets' rows through L^T, which leaves their weights."""
     stride = size + 1
-    step = np.intp(1)
+    step = signed(1)
     for i in range(size, size + targets, 4):
         for j in range(size - 4, -1, -4):
             block, corner = i * stride + j, j * stride + j

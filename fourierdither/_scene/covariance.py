@@ -144,7 +144,7 @@ def _gaussians(spectrum: Array, floor: float) -> tuple[Array, Array]:
     squares = (2 * np.pi * _FREQUENCIES) ** 2 / 2
     logarithm = np.log(spectrum + floor * 1e-6)
     slopes = np.maximum(-np.gradient(logarithm, squares), 0.01)
-    reach = max(np.count_nonzero(spectrum > floor), TERMS)
+    reach = max(int(np.count_nonzero(spectrum > floor)), TERMS)
     at = (np.array([0, 0.25, 0.55, 0.95]) * (reach - 1)).round().astype(int)
     volumes, variances = logarithm[at] + slopes[at] * squares[at] - 0.5, np.log(slopes[at])
     wanted = np.log(spectrum + floor)

@@ -134,7 +134,7 @@ def _read(frames: FrameSet, star: Array) -> _Trial:
     distances = np.hypot(cutouts.x - (star[0] - area.x0), cutouts.y - (star[1] - area.y0))
     core, height = np.flatnonzero((distances < _CORE * pixel) & ~cutouts.bad), 0.0
     if len(core) > np.pi * _CORE**2 / 2:
-        height = np.quantile(cutouts.value[core], 0.95) - np.quantile(cutouts.value, 0.2)
+        height = float(np.quantile(cutouts.value[core], 0.95) - np.quantile(cutouts.value, 0.2))
     weights = frames.weights[cutouts.frame]
     crowding = weights.sum() / (weights * frames.pixel_sides[cutouts.frame] ** 2) * pixel**2
-    return _Trial(cutouts, core, float(height), crowding)
+    return _Trial(cutouts, core, height, crowding)

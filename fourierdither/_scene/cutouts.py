@@ -23,6 +23,9 @@ MOST_FRAMES = 9
 _EQUAL_VARIANCE = 1.3
 # A cutout's weight is at least its frame's over this, so that its few good pixels keep theirs.
 _NOISIEST_CUTOUT = 2.0
+# The damping is so slight that a noisy pixel keeps much of its weight where no other frame has its
+# phase. This power of its variance takes a third off the depth that is lost so.
+_NOISE_POWER = 1.25
 
 
 class Cutouts(NamedTuple):
@@ -205,7 +208,7 @@ class FrameSet:
             quiet = np.partition(some, len(some) // 10)[len(some) // 10] if len(some) else 1
             quiet = min(quiet, _NOISIEST_CUTOUT)
             noisy = np.flatnonzero(variance > _EQUAL_VARIANCE * quiet)
-            own.flat[noisy] *= quiet / variance.flat[noisy]
+            own.flat[noisy] *= (quiet / variance.flat[noisy]) ** _NOISE_POWER
             factors[k] = 1 / quiet
         return quality, factors
 

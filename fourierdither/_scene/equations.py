@@ -21,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.compiled import inlined, kernel
+from .._core.scalars import single, unsigned
 from .cholesky import factor, substitute_back
 from .covariance import TERMS
 from .lanes import (
@@ -117,7 +118,7 @@ def solve(systems: Systems, priors: Priors, layout: Layout, own: NDArray[np.int6
         row = (size + t) * (size + 1)
         for lane in range(LANES):
             if own[t, lane] >= 0:
-                for j in range(np.uint64(row), np.uint64(row + size)):
+                for j in range(unsigned(row), unsigned(row + size)):
                     matrix[j, lane] = 0
                 matrix[row + own[t, lane], lane] = 1
     factor(matrix, systems.noise, size, rows)
@@ -126,8 +127,8 @@ def solve(systems: Systems, priors: Priors, layout: Layout, own: NDArray[np.int6
         row = (size + t) * (size + 1)
         for lane in range(LANES):
             if own[t, lane] >= 0:
-                scale = np.float32(-1) / matrix[row + own[t, lane], lane]
-                for j in range(np.uint64(row), np.uint64(row + size)):
+                scale = single(-1) / matrix[row + own[t, lane], lane]
+                for j in range(unsigned(row), unsigned(row + size)):
                     matrix[j, lane] *= scale
                 matrix[row + own[t, lane], lane] = 0
     _finish(systems, priors.skies, layout)

@@ -26,8 +26,8 @@ spread, spread_at = _operations.spread, _operations.spread_at
 root, power_of_two = _operations.root, _operations.power_of_two
 
 
-def aligned_rows(count: int) -> Rows:
-    """Return zeros of shape (count, LANES), with no row across two lines of the cache."""
-    room = np.zeros((count + 1) * LANES, np.float32)
+def aligned_rows(count: int, *, zeros: bool = True) -> Rows:
+    """Return an array of shape (count, LANES), with no row across two lines of the cache."""
+    room = (np.zeros if zeros else np.empty)((count + 1) * LANES, np.float32)
     first = -room.ctypes.data // 4 % LANES
     return room[first : first + count * LANES].reshape(count, LANES)

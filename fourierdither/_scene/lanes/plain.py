@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 LANES = 8
 
-Lanes = NDArray[np.float32]
+Lanes = NDArray[np.floating]
 Rows = NDArray[np.float32]
 
 
