@@ -95,6 +95,7 @@ def _totals(result: Result) -> Iterator[str]:
         yield _alignment(meta)
     if result.rejected is not None:
         yield f"Rejected {counted(result.rejected, 'input pixel')} as outliers."
+    yield from _changing_sources(result)
     if masked:
         share = percent(masked / result.image.size)
         if is_mosaic(result):
@@ -112,6 +113,16 @@ def _alignment(meta: Header) -> str:
     if "FDALDX" in meta:
         facts.insert(0, f"shift ({meta['FDALDX']:z.3f}, {meta['FDALDY']:z.3f}) px")
     return f"Aligned to {unescape(meta['FDALIGN'])} by {by}: {', '.join(facts)}."
+
+
+def _changing_sources(result: Result) -> Iterator[str]:
+    sources = result.combiner.sources
+    varies, moves, removed = (int(sources[name].sum()) for name in ("varies", "moves", "removed"))
+    if varies + moves + removed:
+        yield (
+            f"Sources that vary: {varies:,}; that move: {moves:,}; that were removed: {removed:,}. "
+            "The SOURCES extension lists them."
+        )
 
 
 def quality(result: Result) -> tuple[str, str]:

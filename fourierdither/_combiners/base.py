@@ -18,7 +18,6 @@ from .._nddata.frames import like
 from .._nddata.headers import frame_name
 from .._nddata.scanning import count_true
 from .._nddata.superimage import Inputs
-from .._outliers.sources import list_sources
 from .._preparation import arguments
 from .._preparation.closing import ClosingCheck, warn_of_poor_fits
 from .._preparation.prepare import PreparedSet
@@ -76,9 +75,7 @@ class Combiner:
         frames. One that `reject_outliers` has ``removed`` is not, and its flux is the one it had in
         the frames that showed it. A steady source has none of these three flags.
         """
-        weights = self._prepared.weights
-        weights = weights if weights.ndim == 1 else np.diag(weights)
-        found = list_sources(self._prepared.stars, self._frames, weights)
+        found = self._cleaner.sources()
         return source_table(found, self._result_grid(), self._images[self._reference].unit)
 
     @property
@@ -119,8 +116,9 @@ class Combiner:
         """Find cosmic rays and other outliers, so that they are treated like masked pixels.
 
         Each pixel is compared with its prediction from its neighbours in all frames. Faint halos
-        and trails in one frame are found too. A second call replaces the first. The frames
-        themselves are not changed; see `outliers`.
+        and trails in one frame are found too. Light that is shaped like a star is kept whole or
+        removed whole; see `sources`. A second call replaces the first. The frames themselves are
+        not changed; see `outliers`.
 
         Parameters
         ----------

@@ -161,7 +161,7 @@ class FourierCombiner(Combiner):
             check_convention(stack)
         area = self._prepared.on_plane(region.grown(REACH))
         assert area is not None
-        self._cleaner = StackCleaner(stack, area, self._runner)
+        self._cleaner = StackCleaner(stack, self._prepared, area, self._runner)
 
     @property
     def offsets(self) -> NDArray[np.float64]:

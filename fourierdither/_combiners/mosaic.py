@@ -187,7 +187,7 @@ class MosaicCombiner(Combiner):
         mapping = grid.pixel_map(self._images[self._reference], plane, self._set.union)
         self._grid, self._tiling = grid, Tiling.of(self._set, mapping, grid.shape)
         area = footprints.covered_area(self._set, self._tiling.area(Box.of(grid.shape)))
-        self._cleaner = Rejection(self._set, area, self._runner)
+        self._cleaner = Rejection(self._set, self._prepared, area, self._runner)
         self._maps: tuple[NDArray[np.float32], NDArray[np.float32]] | None = None
         self._kernel: Kernel | None = None
 

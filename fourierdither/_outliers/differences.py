@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._core.frame import Planes
 from .._core.geometry import Box
@@ -20,6 +20,13 @@ from .tolerance import Tolerance
 _PATCHES = 3
 
 
+class Discs(NamedTuple):
+    """Parts of the plane."""
+
+    places: NDArray[np.float64]
+    radius: float
+
+
 class _Differences(NamedTuple):
     """An entry for each good pixel that has a prediction, on the set's scale and in its unit."""
 
@@ -31,7 +38,7 @@ class _Differences(NamedTuple):
 
 
 def frame_residual(
-    frames: FrameSet, tolerance: Tolerance, area: Box, index: int, runner: Runner, dtype: Any
+    frames: FrameSet, tolerance: Tolerance, area: Box, index: int, runner: Runner, dtype: DTypeLike
 ) -> Planes:
     """Return one frame's residual, in its own shape and units; masked where there is none."""
     frame = frames.frames[index]
@@ -47,20 +54,26 @@ def frame_residual(
     return Planes(image, variance, np.isnan(image))
 
 
-def chi_squares(frames: FrameSet, tolerance: Tolerance, area: Box, runner: Runner) -> list[float]:
-    """Return the mean of each frame's squared residuals over their variances, or else NaN."""
+def chi_squares(
+    frames: FrameSet, tolerance: Tolerance, area: Box, runner: Runner, changing: Discs
+) -> list[float]:
+    """Return the mean of each frame's squared residuals over their variances, or else NaN.
+
+    Sources that are known to change are no fault of a frame, and are left out.
+    """
+    work = partial(_sums, frames, tolerance, changing)
     totals = np.zeros((2, len(frames.frames)))
     for index in range(len(frames.frames)):
         if not totals[0, index]:
             # Patches of this frame serve all others that cover them.
             boxes = spaced_boxes(area.overlap(Box(*frames.bounds[index].tolist())), _PATCHES)
             jobs = [job for box in boxes for job in plan_jobs(frames, box)]
-            totals += sum(runner.map(partial(_sums, frames, tolerance), jobs, "Comparing frames"))
+            totals += sum(runner.map(work, jobs, "Comparing frames"))
     return np.where(totals[0], totals[1] / np.maximum(totals[0], 1), np.nan).tolist()
 
 
-def _sums(frames: FrameSet, tolerance: Tolerance, job: Job) -> NDArray[np.float64]:
-    found, count = _differences(frames, tolerance, job), len(frames.frames)
+def _sums(frames: FrameSet, tolerance: Tolerance, changing: Discs, job: Job) -> NDArray[np.float64]:
+    found, count = _differences(frames, tolerance, job, changing), len(frames.frames)
     squares = found.value.astype(float) ** 2 / found.variance
     return np.array([np.bincount(found.frame, weights, count) for weights in (None, squares)])
 
@@ -72,12 +85,19 @@ def _job_of(frames: FrameSet, index: int, box: Box) -> Job:
     return Job(box, [index], [n for n in others if n != index])
 
 
-def _differences(frames: FrameSet, tolerance: Tolerance, job: Job) -> _Differences:
+def _differences(
+    frames: FrameSet, tolerance: Tolerance, job: Job, changing: Discs | None = None
+) -> _Differences:
     forecast = Forecast(frames, job.box, job.frames, tolerance)
     cutouts = forecast.cutouts
     wanted = np.repeat(np.isin(cutouts.frame, job.members), np.diff(cutouts.start))
+    if changing is not None:
+        area, (places, radius) = forecast.area, changing
+        for x, y in places[np.abs(places - area.centre).max(axis=1) < max(area.shape)].tolist():
+            wanted &= np.hypot(cutouts.x - (x - area.x0), cutouts.y - (y - area.y0)) > radius
     samples = np.flatnonzero(wanted & ~cutouts.bad & forecast.inner().take(forecast.place))
     expected = forecast.expect(samples, cutouts.bad)
-    variance = cutouts.variance[samples] + expected.noise_variance + expected.scene_variance
-    columns: Any = (*cutouts.pixels(samples), cutouts.value[samples] - expected.value, variance)
-    return _Differences(*(column[np.isfinite(expected.value)] for column in columns))
+    variance = forecast.noise[samples] + expected.carried + expected.scene_variance
+    known = np.isfinite(expected.value)
+    differences = cutouts.value[samples] - expected.value
+    return _Differences(*cutouts.pixels(samples[known]), differences[known], variance[known])

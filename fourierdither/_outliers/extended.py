@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from scipy import ndimage
 from .._core.compiled import kernel
 from .._scene.cutouts import Cutouts
 from .forecast import Forecast
+from .forecast_loops import Values
 
 # The side of a bin, in pixels of the plane.
 _BIN = 4
@@ -50,10 +51,13 @@ class _Bins(NamedTuple):
 
 
 def find_extended(
-    forecast: Forecast, hits: NDArray[np.bool_], threshold: float
+    forecast: Forecast, hits: NDArray[np.bool_], stars: NDArray[np.bool_], threshold: float
 ) -> NDArray[np.bool_]:
-    """Return which samples lie in a halo or a trail that one frame alone shows."""
-    cutouts, missing = forecast.cutouts, forecast.cutouts.bad | hits
+    """Return which samples lie in a halo or a trail that one frame alone shows.
+
+    ``stars`` are those that are known to differ between frames, and are left out.
+    """
+    cutouts, missing = forecast.cutouts, forecast.cutouts.bad | hits | stars
     found = np.zeros(len(hits), bool)
     if len(cutouts.frame) < 2 or not np.any(forecast.depth > 1):
         return found
@@ -75,7 +79,9 @@ def find_extended(
             found[own] |= _trail(forecast, own, missing[own], *line)
     # The last frame at a place is never given up.
     samples = np.flatnonzero(found)
-    found[samples] = ~cutouts.bad[samples] & (forecast.at(forecast.depth, samples) > 1)
+    found[samples] = ~(cutouts.bad[samples] | stars[samples]) & (
+        forecast.at(forecast.depth, samples) > 1
+    )
     return found
 
 
@@ -102,19 +108,21 @@ def _compare(forecast: Forecast, missing: NDArray[np.bool_]) -> _Bins:
     return _Bins(score, known.astype(np.float32), shine)
 
 
-def _middle(values: NDArray[Any]) -> float:
+def _middle(values: Values) -> float:
     """Return the median of a sample of the values."""
     some = np.sort(values[:: 1 + len(values) // 600])
     return float(some[len(some) // 2]) if len(some) else 0.0
 
 
-def _scatter(scores: NDArray[Any]) -> float:
+def _scatter(scores: Values) -> float:
     """Return the robust scatter, or 1 if that is more. Stripes and flat fields add to the noise."""
     return max(_middle(np.abs(scores)) / 0.6745, 1.0)
 
 
 @kernel
-def _add_to_bins(cutouts: Cutouts, missing: Any, scene: Any, near: Any, sums: Any) -> None:
+def _add_to_bins(
+    cutouts: Cutouts, missing: NDArray[np.bool_], scene: Values, near: Values, sums: Values
+) -> None:
     """Add up weights, and with them the samples less the rough scene, and that scene."""
     height, width = scene.shape
     for k in range(len(cutouts.frame)):
@@ -133,7 +141,7 @@ def _add_to_bins(cutouts: Cutouts, missing: Any, scene: Any, near: Any, sums: An
                 sums[2, k, row, column] += weight * level
 
 
-def _smooth(images: NDArray[Any], sigma: float) -> NDArray[Any]:
+def _smooth(images: Values, sigma: float) -> Values:
     return _gaussians(images.shape[-2], sigma) @ images @ _gaussians(images.shape[-1], sigma)
 
 
@@ -144,7 +152,7 @@ def _gaussians(size: int, sigma: float) -> NDArray[np.float32]:
     return (terms * (terms > 1e-4)).astype(np.float32)
 
 
-def _is_own(heights: NDArray[Any], k: int, light: Any) -> Any:
+def _is_own(heights: Values, k: int, light: Values | float) -> NDArray[np.bool_]:
     """Whether the k-th of some frames' heights over the others is a flaw of that frame.
 
     A flaw of another frame shows in it more weakly, with the other sign. Nor is it a flaw to lie
@@ -206,7 +214,15 @@ def _lines(
 
 
 @kernel
-def _score_lines(x: Any, y: Any, scores: Any, cos: Any, sin: Any, strips: Any, out: Any) -> None:
+def _score_lines(
+    x: Values,
+    y: Values,
+    scores: Values,
+    cos: Values,
+    sin: Values,
+    strips: NDArray[np.uint32],
+    out: Values,
+) -> None:
     """Write the sigmas of strips a bin and a half wide, by direction and half bins of distance."""
     middle, tally = np.float32(out.shape[1] // 2), np.float32(_TALLY)
     for n in range(len(scores)):
@@ -225,7 +241,7 @@ def _score_lines(x: Any, y: Any, scores: Any, cos: Any, sin: Any, strips: Any, o
             )
 
 
-def _brightest_run(along: NDArray[Any], scores: NDArray[Any]) -> NDArray[np.intp]:
+def _brightest_run(along: Values, scores: Values) -> NDArray[np.intp]:
     """Return the bins of the stretch that holds the trail; a gap must be long to end it."""
     order = np.argsort(along)
     gained = np.concatenate([[0], np.cumsum(scores[order] - 0.3 * scores.mean())])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +21,8 @@ from .._scene.cutouts import Cutouts, FrameSet, find_pixel, sample_at
 from .disagreement import warn_of_mismatch
 from .forecast import Forecast
 from .groups import BOX_SIDE, plan_jobs
-from .neighbours import spread
-from .rejection import Rejection
+from .neighbours import Indices, spread
+from .rejection import Measured, Rejection
 from .tolerance import Tolerance
 
 # Pixels this far from the region still feed it.
@@ -48,10 +48,11 @@ class _Rows(NamedTuple):
 class StackCleaner(Rejection):
     """Also keeps the fills of a stack, and works them out when first needed."""
 
-    def __init__(self, stack: Stack, area: Box, runner: Runner) -> None:
-        frames = FrameSet.of(stack.frames, np.array([1 / frame.noise for frame in stack.frames]))
+    def __init__(self, stack: Stack, measured: Measured, area: Box, runner: Runner) -> None:
+        noise = np.array([frame.noise for frame in stack.frames])
+        frames = FrameSet.of(stack.frames, (stack.frame_weights > 0) * noise.min() / noise)
         # A group must sample the scene as finely as the superimage does, with frames to spare.
-        super().__init__(frames, area, runner, 3 * int(np.prod(stack.subsample)) // 2)
+        super().__init__(frames, measured, area, runner, 3 * int(np.prod(stack.subsample)) // 2)
         self.stack = stack
         self._filled: Stack | None = None
 
@@ -60,7 +61,7 @@ class StackCleaner(Rejection):
         self._filled = None
         # Without spare frames, stars that are too sharp for the model also look like a mismatch.
         if len(self.stack.frames) > np.prod(self.stack.subsample):
-            warn_of_mismatch(self.stack.frames, self.tolerance)
+            warn_of_mismatch(self.cleaned(), self.tolerance)
 
     def filled(self) -> Stack:
         """Return the stack with its bad pixels and outliers filled."""
@@ -78,7 +79,8 @@ class StackCleaner(Rejection):
         boxes = [box for box in self.area.split(BOX_SIDE, BOX_SIDE) if _has_gaps(frames, box)]
         if not boxes:
             return stack
-        work = partial(_fill_box, frames, layers, self.tolerance, self.group, self.stack.subsample)
+        tolerance = replace(self.tolerance, photon=0 * self.tolerance.photon)
+        work = partial(_fill_box, frames, layers, tolerance, self.group, self.stack.subsample)
         parts = chain.from_iterable(self.runner.map(work, boxes, "Filling bad pixels"))
         rows = _Rows._make(map(np.concatenate, zip(*parts, strict=True)))
         return _with_fills(stack, rows, self.runner)
@@ -137,7 +139,7 @@ def _fill_box(
 
 
 def _fill(
-    frames: FrameSet, forecast: Forecast, samples: NDArray[Any], subsample: tuple[int, int]
+    frames: FrameSet, forecast: Forecast, samples: Indices, subsample: tuple[int, int]
 ) -> _Rows:
     cutouts = forecast.cutouts
     frame, y, x = cutouts.pixels(samples)
@@ -153,14 +155,18 @@ def _fill(
     _no_frame_intact(cutouts, samples, lost)
     lost |= blind | _in_fatal_hole(frames, forecast, samples, subsample)
     variance[lost] = np.maximum(variance, FILL_VARIANCE_LIMIT * usual)[lost]
+    penalty = variance / usual
+    # The fills of several frames at one place repeat the same noise, which so does not average out.
+    fellows = forecast.at(np.bincount(forecast.place[cutouts.bad]), samples) - 1
+    variance += fellows * np.nan_to_num(expected.noise_variance)
     # The result's variance stays on the scale of the one that the frames state.
     factor = np.maximum(forecast.tolerance.noise_factor[frame], 1) if frames.has_variance else 1.0
     value = np.nan_to_num(expected.value).astype(float) * frames.unit + frames.level
-    return _Rows(frame, y, x, value, variance / factor * frames.unit**2, variance / usual, lost)
+    return _Rows(frame, y, x, value, variance / factor * frames.unit**2, penalty, lost)
 
 
 @kernel
-def _no_frame_intact(cutouts: Cutouts, samples: Any, lost: Any) -> None:
+def _no_frame_intact(cutouts: Cutouts, samples: Indices, lost: NDArray[np.bool_]) -> None:
     """Mark the samples that have a bad pixel beside them in every frame.
 
     No data then bound the scene there, as in a saturated core, however calm the surroundings.
@@ -178,7 +184,7 @@ def _no_frame_intact(cutouts: Cutouts, samples: Any, lost: Any) -> None:
 
 
 def _in_fatal_hole(
-    frames: FrameSet, forecast: Forecast, samples: NDArray[Any], subsample: tuple[int, int]
+    frames: FrameSet, forecast: Forecast, samples: Indices, subsample: tuple[int, int]
 ) -> NDArray[np.bool_]:
     """Return which samples lie inside holes that leave too few frames to cancel the aliases."""
     cutouts = forecast.cutouts

@@ -5,15 +5,18 @@ Look-ups by place are kept apart from the arithmetic, so that the latter runs on
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.compiled import inlined, kernel
 from .._scene.cutouts import Cutouts
-from .._scene.rough import rough_value
-from .shallow import STAR_OVERSHOOT
 
+Values = NDArray[np.float32]
+Places = NDArray[np.int32]
+Three = tuple[Values, Values, Values]
+
+# A star's peak pixel exceeds the rough scene by at most this many times that scene's contrast.
+STAR_OVERSHOOT = 4.0
 # Noise alone gives the rough scene about this contrast, in sigmas.
 NOISE_CONTRAST = 2.5
 # Below this contrast, in sigmas, the nearest samples predict as well as a wide window.
@@ -28,18 +31,20 @@ _ZERO, _HALF, _ONE, _NONE = np.array([0, 0.5, 1, -np.inf], np.float32)
 
 
 @inlined
-def _most(a: Any, b: Any) -> Any:
+def _most(a: np.float32, b: np.float32) -> np.float32:
     """Return the larger; the second if the first is NaN."""
     return a if a > b else b
 
 
 @inlined
-def _least(a: Any, b: Any) -> Any:
+def _least(a: np.float32, b: np.float32) -> np.float32:
     return a if a < b else b
 
 
 @kernel
-def place_samples(cutouts: Cutouts, place: Any, room: Any, sums: Any, sigma: Any) -> None:
+def place_samples(
+    cutouts: Cutouts, place: Places, room: Values, sums: Values, sigma: Values
+) -> None:
     """Write each sample's place, and each place's sigma. ``sums`` is zeros, two for each place."""
     height, width = sigma.shape
     right, top = np.float32(width - 1), np.float32(height - 1)
@@ -66,7 +71,13 @@ def place_samples(cutouts: Cutouts, place: Any, room: Any, sums: Any, sigma: Any
 
 @kernel
 def measure_excess(
-    cutouts: Cutouts, typical: Any, place: Any, scene: Any, sigma: Any, room: Any, out: Any
+    cutouts: Cutouts,
+    typical: NDArray[np.float64],
+    place: Places,
+    scene: Values,
+    sigma: Values,
+    room: Values,
+    out: Values,
 ) -> None:
     """Write how many sigmas each good sample lies above a flat image of the scene."""
     for k in range(len(cutouts.frame)):
@@ -85,16 +96,9 @@ def measure_excess(
 
 
 @kernel
-def vouch(cutouts: Cutouts, samples: Any, place: Any, scene: Any) -> None:
-    """Raise a flat image of the scene to the rough scene at the very positions of some samples."""
-    for sample in samples:
-        value = rough_value(cutouts, float(cutouts.x[sample]), float(cutouts.y[sample]))
-        if not np.isnan(value):
-            scene[place[sample]] = _most(scene[place[sample]], value)
-
-
-@kernel
-def add_mismatch(cutouts: Cutouts, shares: Any, place: Any, amplitude: Any, out: Any) -> None:
+def add_mismatch(
+    cutouts: Cutouts, shares: NDArray[np.float64], place: Places, amplitude: Values, out: Values
+) -> None:
     """Write each sample's variance plus the square of its cutout's share of the amplitude."""
     for k in range(len(cutouts.frame)):
         share, end = np.float32(shares[k]), cutouts.start[k + 1]
@@ -104,7 +108,7 @@ def add_mismatch(cutouts: Cutouts, shares: Any, place: Any, amplitude: Any, out:
 
 
 @kernel
-def _widen(image: Any, width: int, pairs: Any, out: Any) -> None:
+def _widen(image: Values, width: int, pairs: Values, out: Values) -> None:
     """Write the most of each pixel of a flat image and its eight neighbours; it may be ``out``."""
     size, one, step = len(image), np.uint64(1), np.uint64(width)
     for i in range(np.uint64(size - 2)):
@@ -122,7 +126,9 @@ def _widen(image: Any, width: int, pairs: Any, out: Any) -> None:
 
 
 @kernel
-def measure_contrasts(given: Any, width: int, room: Any, found: Any, quiet: Any) -> None:
+def measure_contrasts(
+    given: Three, width: int, room: Three, found: Three, quiet: NDArray[np.bool_]
+) -> None:
     """From flat images of the (scene, highest, sigma), write the (near, contrast, amplitude)."""
     (scene, highest, sigma), (near, full, far), (top, dip, pairs) = given, found, room
     size, noise = len(scene), np.float32(NOISE_CONTRAST)
@@ -148,5 +154,7 @@ def measure_contrasts(given: Any, width: int, room: Any, found: Any, quiet: Any)
         quiet[i] = far[i] < np.float32(QUIET) * sigma[i]
     for i in range(size):
         plain, wide = far[i], full[i]
-        full[i] = contrast = _most(plain if quiet[i] else wide, sigma[i])
+        full[i] = contrast = _most(
+            plain if plain < np.float32(QUIET / 2) * sigma[i] else wide, sigma[i]
+        )
         far[i] = _most(near[i], np.float32(RINGS) * (contrast - sigma[i]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,7 +71,7 @@ def _coverage(frames: FrameSet, n: int, box: Box) -> NDArray[np.bool_]:
     return (column > 0) & (column < width) & (row > 0) & (row < height)
 
 
-def _borrow(covers: NDArray[Any], wanted: NDArray[Any], members: list[int]) -> list[int]:
+def _borrow(covers: NDArray[np.bool_], wanted: NDArray[np.intp], members: list[int]) -> list[int]:
     """Return the other frames that do most for the places where a group is shallow."""
     borrowed: list[int] = []
     while len(borrowed) < GROUP:

@@ -7,16 +7,13 @@ the unflagged ones, and are released again if they turn out to fit.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from .._scene.cutouts import union
 from .forecast import MARGIN, Forecast
-from .forecast_loops import RINGS
-from .neighbours import AROUND, beside, spread
-from .shallow import STAR_OVERSHOOT
+from .forecast_loops import RINGS, STAR_OVERSHOOT, Values
+from .neighbours import AROUND, Indices, beside, spread
 
 # Next to a hit in the same frame, this share of the threshold is enough: tracks have faint wings.
 _WING = 0.55
@@ -28,16 +25,11 @@ _DIP_HANDICAP = 0.6
 _SUSPECT = 0.7
 # Those that pass this many times the threshold, away from any source, need no prediction.
 _BLATANT = 3.0
-# In a deeper stack than this, hits coincide and get into the rough scene. If the frames agree
-# well, all pixels are then predicted wherever its range passes so many sigmas.
-_SHALLOW, _STRUCTURED = 4, 12.0
 # The model fits a typical star. The worst sub-pixel phases miss by more, and cutting a star's core
 # does far more harm than leaving a weak hit on it. So the scene's share of the variance is raised,
 # and every pixel may differ by a share of the contrast.
 _CAUTION = 3.0
 _ALLOWANCE = 0.01
-# Away from the peak that share is of no more than this many times the light in the pixel.
-_STEEPEST = 4.0
 _ROUNDS = 14
 # After this many releases a pixel that is flagged again stays flagged, so that the search ends.
 _RELEASES = 2
@@ -54,14 +46,14 @@ def find_hits(
     judged = forecast.inner(MARGIN - _REACH) & forecast.compared
     if places is not None:
         judged &= places
-    watched = _suspects(forecast, judged, threshold)
-    flagged = np.zeros(len(excess), bool)
+    watched, flagged = _suspects(forecast, threshold), forecast.sharp.copy()
+    sharp = np.flatnonzero(flagged)
     scores, releases = np.zeros(len(excess), np.float32), np.zeros(len(excess), np.int8)
     plain = _plain_hits(forecast, watched, _SUSPECT * threshold, 0.0)
     blatant = _plain_hits(forecast, plain, _BLATANT * threshold, RINGS)
     flagged[plain], scores[blatant] = True, np.inf
-    watched = union(watched, _wings(forecast, plain, judged))
-    watched = stale = watched[forecast.at(judged, watched) & (scores[watched] == 0)]
+    watched = union(watched[forecast.at(judged, watched)], _wings(forecast, plain, judged), sharp)
+    watched = stale = watched[scores[watched] == 0]
     for _ in range(_ROUNDS):
         scores[stale] = score(forecast, stale, cutouts.bad | flagged)
         beyond = _beyond(forecast, watched, scores, flagged, threshold)
@@ -81,35 +73,36 @@ def find_hits(
     return flagged
 
 
-def score(
-    forecast: Forecast, samples: NDArray[Any], missing: NDArray[np.bool_]
-) -> NDArray[np.float32]:
+def score(forecast: Forecast, samples: Indices, missing: NDArray[np.bool_]) -> NDArray[np.float32]:
     """Return how many sigmas some samples lie from their predictions; 0 if there is none."""
     cutouts, expected = forecast.cutouts, forecast.expect(samples, missing)
     amplitude = forecast.at(forecast.amplitude, samples)
     variance = forecast.own_variance(samples, expected) + expected.carried
-    variance += _CAUTION * expected.scene_variance
-    variance += (forecast.mismatch[cutouts.owners(samples)] * amplitude) ** 2
-    light = _STEEPEST * np.abs(expected.value) + RINGS * forecast.at(forecast.contrast, samples)
-    variance += (_ALLOWANCE * np.minimum(amplitude, light)) ** 2
-    return np.nan_to_num((cutouts.value[samples] - expected.value) / np.sqrt(variance))
+    # Away from a star's peak, less is missed than a field of its strength would have.
+    variance += (
+        _CAUTION * expected.scene_variance * amplitude / forecast.at(forecast.contrast, samples)
+    )
+    variance += (_CAUTION * forecast.mismatch**2 + _ALLOWANCE**2)[
+        cutouts.owners(samples)
+    ] * amplitude**2
+    # Beside a bright star the prediction can ring, but no light is below the sky.
+    sky = np.fmin(forecast.at(forecast.scene, samples), 0) - forecast.at(forecast.sigma, samples)
+    difference = cutouts.value[samples] - np.maximum(expected.value, sky)
+    # A hit that is too weak to find raises its neighbours' predictions, so a dip must be deep.
+    variance += (difference < 0) * (expected.value / 10) ** 2
+    return np.nan_to_num(difference / np.sqrt(variance))
 
 
-def _suspects(forecast: Forecast, judged: NDArray[np.bool_], threshold: float) -> NDArray[np.intp]:
+def _suspects(forecast: Forecast, threshold: float) -> NDArray[np.intp]:
     """Return the samples that are worth a prediction."""
-    cutouts, suspect = forecast.cutouts, np.abs(forecast.excess) > _SUSPECT * threshold
-    if len(cutouts.frame) > _SHALLOW and forecast.tolerance.correlation.kind == "optics":
-        structured = judged & (forecast.near > _STRUCTURED * forecast.sigma)
-        return np.flatnonzero(suspect | (structured.take(forecast.place) & ~cutouts.bad))
-    samples = np.flatnonzero(suspect)
+    cutouts = forecast.cutouts
+    samples = np.flatnonzero(np.abs(forecast.excess) > _SUSPECT * threshold)
     rise = np.abs(cutouts.value[samples] - forecast.at(forecast.scene, samples))
     excused = forecast.mismatch[cutouts.owners(samples)] * forecast.at(forecast.amplitude, samples)
     return samples[rise > _SUSPECT * threshold * excused]
 
 
-def _plain_hits(
-    forecast: Forecast, suspects: NDArray[Any], sigmas: float, share: float
-) -> NDArray[Any]:
+def _plain_hits(forecast: Forecast, suspects: Indices, sigmas: float, share: float) -> Indices:
     """Return the suspects that lie further above the rough scene than any star's peak could.
 
     They must do so by some sigmas, and by a share of the contrast.
@@ -121,14 +114,18 @@ def _plain_hits(
     return high[rise > margin + STAR_OVERSHOOT * forecast.at(forecast.near, high)]
 
 
-def _wings(forecast: Forecast, hits: NDArray[Any], judged: NDArray[np.bool_]) -> NDArray[Any]:
+def _wings(forecast: Forecast, hits: Indices, judged: NDArray[np.bool_]) -> Indices:
     """Return the neighbours of some hits that may be their wings."""
     near = beside(forecast.cutouts, hits, AROUND).ravel()
     return near[(forecast.excess[near] > _FAINTEST_WING) & forecast.at(judged, near)]
 
 
 def _beyond(
-    forecast: Forecast, watched: NDArray[Any], scores: Any, flagged: Any, threshold: float
+    forecast: Forecast,
+    watched: Indices,
+    scores: Values,
+    flagged: NDArray[np.bool_],
+    threshold: float,
 ) -> NDArray[np.bool_]:
     """Return which of the watched samples pass the threshold, or the lower one beside a hit."""
     own = scores[watched]
@@ -139,7 +136,7 @@ def _beyond(
     return beyond
 
 
-def _worst(forecast: Forecast, candidates: NDArray[Any], scores: Any) -> NDArray[Any]:
+def _worst(forecast: Forecast, candidates: Indices, scores: Values) -> Indices:
     """Return the candidates that no other within reach outranks. On blank sky none need wait."""
     rank = np.maximum(scores[candidates], -_DIP_HANDICAP * scores[candidates])
     best = np.zeros(forecast.area.shape, np.float32)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._scene.cutouts import Cutouts
 
+Value = TypeVar("Value", bound=np.generic)
+Indices = NDArray[np.intp]
+
 # Steps (along x, along y) to the four sides of a pixel, and to its sides and corners.
 SIDES = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 AROUND = np.concatenate([SIDES, [(-1, -1), (1, -1), (-1, 1), (1, 1)]])
 
 
-def spread(values: NDArray[Any], combine: np.ufunc, times: int = 1) -> NDArray[Any]:
+def spread(values: NDArray[Value], combine: np.ufunc, times: int = 1) -> NDArray[Value]:
     """Take the most, or the least, of each pixel of an image and its eight neighbours."""
     result, width = values.copy(), values.shape[1]
     flat, pairs = result.ravel(), np.empty(values.size, values.dtype)
@@ -33,7 +36,7 @@ def spread(values: NDArray[Any], combine: np.ufunc, times: int = 1) -> NDArray[A
     return result
 
 
-def beside(cutouts: Cutouts, samples: NDArray[Any], steps: NDArray[Any]) -> NDArray[np.int64]:
+def beside(cutouts: Cutouts, samples: Indices, steps: Indices) -> Indices:
     """Return the samples some steps from these in their own frames, as (steps, samples).
 
     A step stops at the edge of the cutout.
@@ -44,15 +47,3 @@ def beside(cutouts: Cutouts, samples: NDArray[Any], steps: NDArray[Any]) -> NDAr
     y, x = np.divmod(samples - first, width)
     x = np.minimum(np.maximum(x + steps[:, :1], 0), width - 1)
     return first + np.minimum(np.maximum(y + steps[:, 1:], 0), height - 1) * width + x
-
-
-def spill(cutouts: Cutouts, samples: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return each sample's height over the sky around it, and that of its two neighbours together.
-
-    They are the neighbours along the axis where they hold less; NaN if a bad pixel is in the way.
-    """
-    near = beside(cutouts, samples, np.concatenate([SIDES, 2 * SIDES]))
-    values = np.where(cutouts.bad[near], np.nan, cutouts.value[near])
-    sky = np.fmin.reduce(values[4:])
-    sides = np.fmin(values[0] + values[1], values[2] + values[3])
-    return cutouts.value[samples] - sky, sides - 2 * sky

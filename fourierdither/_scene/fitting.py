@@ -228,7 +228,7 @@ def _read(frames: FrameSet, patch: Box) -> Cutouts:
 
 def _sources_in(frames: FrameSet, patch: Box) -> list[_Source]:
     cutouts = _read(frames, patch)
-    scene, _, depth, _ = rough_scene(cutouts, patch.grown(_APART + 1).shape)
+    scene, _, depth = rough_scene(cutouts, patch.grown(_APART + 1).shape)
     side = 2 * _APART + 1
     # A hole, such as a saturated core, counts as higher than all, and so hides its rim.
     is_peak = scene == ndimage.maximum_filter(np.nan_to_num(scene, nan=np.inf), side)

@@ -1,8 +1,11 @@
-"""A rough image of the scene, which no hit in one or two frames can spoil."""
+"""A rough image of the scene: at each place, the median of the frames' nearest good samples.
+
+Hits only add light, so of an even number the lower middle one is taken, and of three the lowest.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,73 +13,87 @@ from numpy.typing import NDArray
 from .._core.compiled import inlined, kernel
 from .cutouts import Cutouts, find_pixel, sample_at
 
+Values = NDArray[np.float32]
+Counts = NDArray[np.int32]
+
 # Over this many pixels a map is straight enough to find the nearest sample.
 _RUN = 32
 _NONE = np.float32(-np.inf)
 
 
 class RoughScene(NamedTuple):
-    """What the frames' nearest good samples say of some places."""
+    """What the frames' nearest good samples show at some places."""
 
-    value: NDArray[np.float32]
-    """The third highest of four or more samples, the second of two or three; NaN if none."""
-    highest: NDArray[np.float32]
-    depth: NDArray[np.int32]
+    value: Values
+    """NaN if there is none."""
+    highest: Values
+    depth: Counts
     """How many frames have a good sample there."""
-    third: NDArray[np.float32]
-    """The third highest; minus infinity if there is none."""
 
 
 def rough_scene(cutouts: Cutouts, shape: tuple[int, int]) -> RoughScene:
     """Return images of the area, of this shape, for which the cutouts were read."""
-    images, depth = np.empty((3, *shape), np.float32), np.zeros(shape, np.int32)
-    room = np.empty(shape[1], np.float32), np.empty(_RUN, np.int32)
-    _rank(cutouts, room, images[0], images[1], images[2], depth)
-    return RoughScene(images[1], images[0], depth, images[2])
+    (value, highest), depth = np.empty((2, *shape), np.float32), np.zeros(shape, np.int32)
+    found = RoughScene(value, highest, depth)
+    ranked = np.empty((max(len(cutouts.frame) // 2 + 1, 3), shape[1]), np.float32)
+    _rank(cutouts, ranked, np.empty(shape[1], np.float32), np.empty(_RUN, np.int32), found)
+    return found
+
+
+def rough_values(cutouts: Cutouts, samples: NDArray[np.intp]) -> tuple[Values, Values]:
+    """Return the rough scene at the very positions of some samples, and the lowest frame there."""
+    found = np.empty((2, len(samples)), np.float32)
+    _rank_at(cutouts, samples, np.empty(len(cutouts.frame), np.float32), found)
+    return found[0], found[1]
 
 
 @inlined
-def rough_value(cutouts: Cutouts, x: float, y: float) -> Any:
-    """Return the rough scene at any position."""
-    first, second, third, depth = _NONE, _NONE, _NONE, np.intp(0)
-    for k in range(len(cutouts.frame)):
-        column, row = find_pixel(cutouts, k, x, y)
-        sample = sample_at(cutouts, k, column, row)
-        if sample >= 0 and not cutouts.bad[sample]:
-            value = cutouts.value[sample]
-            first, value = max(first, value), min(first, value)
-            second, value = max(second, value), min(second, value)
-            third = max(third, value)
-            depth += 1
-    return _choose(first, second, third, depth)
-
-
-@inlined
-def _choose(first: Any, second: Any, third: Any, depth: Any) -> Any:
-    few = second if depth > 1 else first
-    return third if depth > 3 else (few if depth > 0 else np.float32(np.nan))
+def _middle(depth: int) -> int:
+    """Return how many of so many samples lie above the one that is taken."""
+    return max(depth // 2, min(depth - 1, 2))
 
 
 @kernel
-def _rank(cutouts: Cutouts, room: Any, first: Any, second: Any, third: Any, depth: Any) -> None:
-    """Write the three highest samples at each place, and then the scene over the second."""
-    (height, width), (line, offsets) = depth.shape, room
+def _rank_at(cutouts: Cutouts, samples: NDArray[np.intp], ranked: Values, out: Values) -> None:
+    for n, target in enumerate(samples):
+        depth = 0
+        for k in range(len(cutouts.frame)):
+            column, row = find_pixel(cutouts, k, float(cutouts.x[target]), float(cutouts.y[target]))
+            sample = sample_at(cutouts, k, column, row)
+            if sample >= 0 and not cutouts.bad[sample]:
+                value = cutouts.value[sample]
+                for rank in range(depth):
+                    ranked[rank], value = max(ranked[rank], value), min(ranked[rank], value)
+                ranked[depth] = value
+                depth += 1
+        out[0, n] = ranked[_middle(depth)] if depth else np.nan
+        out[1, n] = ranked[depth - 1] if depth else np.nan
+
+
+@kernel
+def _rank(cutouts: Cutouts, ranked: Values, line: Values, offsets: Counts, out: RoughScene) -> None:
+    """Each frame's row of samples sinks through the rows of ``ranked``, the highest first."""
+    height, width = out.depth.shape
     for y in range(height):
-        for x in range(width):
-            first[y, x] = second[y, x] = third[y, x] = _NONE
+        for rank in range(len(ranked)):
+            for x in range(width):
+                ranked[rank, x] = _NONE
         for k in range(len(cutouts.frame)):
             _read_line(cutouts, k, y, line, offsets)
             for x in range(width):
-                value, a, b, c = line[x], first[y, x], second[y, x], third[y, x]
-                depth[y, x] += value > _NONE
-                first[y, x], value = max(a, value), min(a, value)
-                second[y, x], third[y, x] = max(b, value), max(c, min(b, value))
+                out.depth[y, x] += line[x] > _NONE
+            for rank in range(min(k + 1, len(ranked))):
+                for x in range(width):
+                    held, value = ranked[rank, x], line[x]
+                    ranked[rank, x], line[x] = max(held, value), min(held, value)
         for x in range(width):
-            second[y, x] = _choose(first[y, x], second[y, x], third[y, x], depth[y, x])
+            depth = out.depth[y, x]
+            out.value[y, x] = ranked[np.uint64(_middle(depth)), x] if depth else np.nan
+            out.highest[y, x] = ranked[0, x]
 
 
 @inlined
-def _read_line(cutouts: Cutouts, k: int, y: int, line: Any, offsets: Any) -> None:
+def _read_line(cutouts: Cutouts, k: int, y: int, line: Values, offsets: Counts) -> None:
     """Write the k-th cutout's good samples that are nearest to a row of places."""
     values, bad, box = cutouts.value, cutouts.bad, cutouts.boxes
     start, rows, columns = cutouts.start[k], box[k, 1] - box[k, 0], box[k, 3] - box[k, 2]

@@ -8,19 +8,22 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
+from fourierdither import MosaicCombiner
 from fourierdither._core.frame import Fills, Frame
 from fourierdither._core.geometry import Box
-from fourierdither._core.parallel import Runner
+from fourierdither._core.parallel import elsewhere
 from fourierdither._core.pixel_map import PixelMap
 from fourierdither._outliers.forecast import Forecast
 from fourierdither._outliers.neighbours import spread
-from fourierdither._outliers.rejection import Rejection
 from fourierdither._outliers.tolerance import Tolerance
 from fourierdither._scene.correlation import Correlation
+from fourierdither._scene.covariance import SceneModel
 from fourierdither._scene.cutouts import FrameSet
 from fourierdither._scene.kriging import FREEDOM
 from fourierdither._scene.prediction import average, predict
-from fourierdither._scene.rough import rough_scene
+from fourierdither._scene.rough import rough_scene, rough_values
+
+from .helpers import BOX, field_with
 
 AREA = Box(0, 40, 0, 40)
 PLACES = np.stack(np.indices(AREA.shape)[::-1], axis=-1)
@@ -83,6 +86,16 @@ def test_the_rough_scene(frames, cutouts):
     found = rough_scene(cutouts, AREA.shape)
     assert_array_equal(found.depth, depth)
     assert_allclose([found.value, found.highest], [scene, highest], atol=1e-5)
+    samples = np.flatnonzero(distances(cutouts, 20, 20) < 12)
+    places = np.column_stack([cutouts.x, cutouts.y])[samples]
+    assert_allclose(rough_values(cutouts, samples)[0], rough_at(frames, places)[0], atol=1e-5)
+
+
+def test_the_rough_scene_of_a_deep_stack_is_its_median():
+    stack, still = np.random.default_rng(0).normal(size=(13, 40, 40)), PixelMap.translation()
+    made = [Frame("", data, None, 0.0, measured_variance=1.0, pixel_map=still) for data in stack]
+    found = rough_scene(FrameSet.of(made, np.ones(13)).read(AREA, range(13)), AREA.shape)
+    assert_allclose(found.value, np.median(stack, axis=0), atol=1e-5)
 
 
 def rough_at(frames, places):
@@ -94,7 +107,7 @@ def rough_at(frames, places):
         layers.append(padded[y + 20, x + 20])
     ranked = np.sort(layers, axis=0)
     depth = np.isfinite(ranked).sum(axis=0)
-    scene = np.choose(depth, [np.nan, ranked[3], ranked[2], ranked[2], ranked[1]])
+    scene = np.choose(depth, [np.nan, ranked[3], ranked[2], ranked[1], ranked[1]])
     return scene, ranked[3], depth
 
 
@@ -109,7 +122,8 @@ def test_the_forecast_of_a_star(frames):
         star = 300 * np.exp(-((x - 17.3) ** 2 + (y - 22.1) ** 2) / 2)
         lit.append(replace(frame, data=frame.data + star))
     frames = FrameSet.of(lit, np.ones(4))
-    tolerance = Tolerance.guess(frames, Correlation("matern", 2.0), 0.1)
+    ones = np.ones(4)
+    tolerance = Tolerance(SceneModel(), ones, ones, 0.1 * ones, 0 * ones, 0 * ones, 0.1)
     found = Forecast(frames, AREA.grown(-8), range(4), tolerance)
     cutouts, good = found.cutouts, ~found.cutouts.bad
     places = np.column_stack([cutouts.x, cutouts.y])
@@ -128,7 +142,7 @@ def test_the_forecast_of_a_star(frames):
     near, far = (np.fmax(most(scene, n) + most(-scene, n) - 2.5, 0) for n in (3, 5))
     full = far + most(np.minimum(np.fmax(highest - scene, 0), 4 * far), 5)
     full = np.max([0.45**n * most(full, 2 * n + 1) for n in range(5)], axis=0)
-    contrast = np.maximum(np.where(far < 6, far, full), 1)
+    contrast = np.maximum(np.where(far < 3, far, full), 1)
     amplitude = np.maximum(near, 0.15 * (contrast - 1))
     assert_array_equal(found.quiet, far < 6)
     truth = near, contrast, amplitude
@@ -156,18 +170,17 @@ def test_spread(shape):
     assert_array_equal(spread(image > 1, np.logical_or), ndimage.maximum_filter(image > 1, 3))
 
 
-class Pickling(Runner):
-    """Sends streamed work through a pickle, as a cluster does."""
-
-    def stream(self, function, items, label):
-        for item in items:
-            copy, argument = pickle.loads(pickle.dumps((function, item)))
-            yield pickle.loads(pickle.dumps(copy(argument)))
+def through_pickles(function, items):
+    """Do the work as a cluster does."""
+    for item in items:
+        copy, argument = pickle.loads(pickle.dumps((function, item)))
+        yield pickle.loads(pickle.dumps(copy(argument)))
 
 
-def test_the_search_can_run_elsewhere(frames):
-    frames = pickle.loads(pickle.dumps(frames))
-    frames.frames[2].data[20, 21], frames.frames[2].bad[20, 21] = 50, False
-    rejection = Rejection(frames, AREA, Pickling())
-    rejection.reject(5.0)
-    assert np.argwhere(rejection.outliers()).tolist() == [[2, 20, 21]]
+def test_the_search_can_run_elsewhere():
+    frames = field_with(lambda *_: 0, BOX)
+    frames[2].data[40, 41] += 600
+    combiner = MosaicCombiner(frames, offsets=BOX)
+    with elsewhere(through_pickles):
+        combiner.reject_outliers()
+    assert np.argwhere(combiner.outliers).tolist() == [[2, 40, 41]]

@@ -128,7 +128,8 @@ def test_a_second_search_replaces_the_first_and_frames_are_untouched(field):
     combiner.reject_outliers()
     assert np.array(combiner.outliers)[np.array(hits)].mean() > 0.9
     combiner.reject_outliers(threshold=1e6)
-    np.testing.assert_array_equal(combiner.combine().data, plain.data)
+    with pytest.warns(FourierDitherWarning, match="chi-square"):
+        np.testing.assert_array_equal(combiner.combine().data, plain.data)
     np.testing.assert_array_equal([frame.data for frame in field.frames], before)
     assert all(frame.mask is None for frame in field.frames)
 
