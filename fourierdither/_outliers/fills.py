@@ -156,9 +156,9 @@ def _fill(
     lost |= blind | _in_fatal_hole(frames, forecast, samples, subsample)
     variance[lost] = np.maximum(variance, FILL_VARIANCE_LIMIT * usual)[lost]
     penalty = variance / usual
-    # The fills of several frames at one place repeat the same noise, which so does not average out.
+    # The fills of several frames at one place tell no more than the frames that are left.
     fellows = forecast.at(np.bincount(forecast.place[cutouts.bad]), samples) - 1
-    variance += fellows * np.nan_to_num(expected.noise_variance)
+    variance += usual * fellows / np.maximum(forecast.at(forecast.depth, samples), 1)
     # The result's variance stays on the scale of the one that the frames state.
     factor = np.maximum(forecast.tolerance.noise_factor[frame], 1) if frames.has_variance else 1.0
     value = np.nan_to_num(expected.value).astype(float) * frames.unit + frames.level
