@@ -57,7 +57,11 @@ def match(moving: Pointing, fixed: Pointing) -> Match | None:
         return None
     # Blemishes look like a sky that has not moved, so the other sources are tried first.
     distances, twins = KDTree(fixed.sources.pixels).query(moving.sources.pixels)
-    for limit in (STILL, np.maximum(moving.sources.radius / 3, TOLERANCE)):
+    limits = [np.array(STILL), np.maximum(moving.sources.radius / 3, TOLERANCE)]
+    # Blends shift a little as the seeing changes, so a few cannot outvote many wide sources.
+    wide = np.sum((distances < STILL) & (moving.sources.width > 1))
+    few = np.sum((distances >= STILL) & (distances < limits[1])) < wide / 4
+    for limit in limits[1:] if few else limits:
         still = distances < limit
         found = _search(moving.without(still), fixed.without(twins[still]))
         if found is None or found.has_moved:

@@ -187,3 +187,11 @@ def test_a_lattice_does_not_overrule_good_headers(steps):
     lattice = (5, 19) + 14 * np.indices((10, 4)).reshape(2, -1).T + rng.random((40, 2))
     frames = shoot(cameras, (lattice, np.full(40, 5e4)), rng, header_errors=(0, 0))
     assert misses(placed(frames), cameras).max() < 0.01
+
+
+def test_blends_do_not_move_unmoved_frames():
+    rng, cameras = np.random.default_rng(0), [Camera(128)] * 3
+    places, fluxes = star_list(rng, 12, 12, 116, 5, 6)
+    stars = np.vstack([places, places[:2] + np.array([0, 6])]), np.r_[fluxes, 0.8 * fluxes[:2]]
+    frames = shoot(cameras, stars, rng, [(5, 5), (5, 7), (5, 7.5)])
+    assert misses(placed(frames), cameras).max() < 0.05
