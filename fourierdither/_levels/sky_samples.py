@@ -156,10 +156,11 @@ def _fit_planes(
     independent of where the pixels fall.
     """
     across, down = _window(x), _window(y)
-    few = values[:, ::2, ::2].reshape(len(values), -(-x.shape[1] // 2) * -(-y.shape[1] // 2))
+    residuals = values - _rough_slopes(values, x, y)
+    few = residuals[:, ::2, ::2].reshape(len(values), -(-x.shape[1] // 2) * -(-y.shape[1] // 2))
     level = row_medians(few)
-    spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None])).astype(float)
-    residuals = np.subtract(values, level[:, None, None], dtype=float)
+    spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None]))
+    residuals -= level[:, None, None]
     kept = np.abs(residuals) < _CLIP * np.fmax(spread, np.sqrt(noise))[:, None, None]
     n, j, i = np.nonzero(~kept & ~np.isnan(values))
     # In a crowd the true sky lies below the median, by about the crowd's own scatter.
@@ -191,6 +192,17 @@ def _fit_planes(
     is_blank = np.bincount(n, minlength=len(values)) <= 1
     sky = np.where(enough, level + terms[:, 0], np.nan)
     return sky, variance, starlight, np.where(is_blank, scatter, np.nan)
+
+
+def _rough_slopes(stamps: NDArray[np.floating], x: Array, y: Array) -> Array:
+    """Return planes through zero with each stamp's median slopes, on which wild pixels show."""
+    slopes = []
+    for arms, few in ((x, stamps[:, ::4]), (y, stamps.swapaxes(1, 2)[:, ::4])):
+        lag = arms.shape[1] // 2 or 1
+        steps = (few[..., lag:] - few[..., :-lag]).reshape(len(few), few[:1, :, lag:].size)
+        slope = np.nan_to_num(row_medians(steps)) if steps.size else np.zeros(len(few))
+        slopes.append(arms * slope[:, None] / np.maximum(arms[:, -lag:][:, :1] - arms[:, :1], 1e-9))
+    return np.asarray(slopes[0][:, None] + slopes[1][..., None])
 
 
 def _window(arms: Array, depth: float = 1.0) -> Array:

@@ -199,7 +199,7 @@ def test_a_very_crowded_field_gets_no_false_levels(widths):
 def test_wild_pixels_do_not_move_the_sky(size):
     frames, rng = expose(scene), np.random.default_rng(0)
     frames[1].data += size * (rng.random(X.shape) < 0.04)
-    combiner = MosaicCombiner(frames, offsets="wcs")
+    combiner = MosaicCombiner(frames, offsets="wcs", scaling=None)
     for frame, values in zip(frames, leveled(combiner), strict=True):
         assert np.abs(frame.data - values).max() < 0.1 * SIGMA
 
