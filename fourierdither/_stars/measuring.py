@@ -16,7 +16,7 @@ from .._core.profile import Profile
 from .catalogue import Matches, View, is_crowded, match_detections
 from .finder import StarFinder
 from .locus import LOCUS_WIDTH
-from .photometry import FrameJob, Rows, measure_frame, with_wings
+from .photometry import BAD_FIT, FrameJob, Rows, measure_frame, with_wings
 from .psf_fit import LEAST_COVERAGE, LEAST_MISFIT, PsfFit, fit_psf, pixel_blur
 from .stamp_fit import to_matrix
 from .stamps import Window
@@ -25,8 +25,6 @@ from .statistics import Array, group_means, group_medians, robust_weights
 # A frame shows a source's place and shape if its flux there is this many times its error.
 # It is listed if most frames show it, or one at the second.
 _SEEN, _SURE = 3.0, 5.0
-# A star fits the PSF no worse than this in most frames: three times a typical star's rms.
-_WORST_CHI_SQUARE = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +124,8 @@ def _jobs(
             frames[view.number],
             view,
             matches.places[view.source],
+            matches.flux[view.source],
+            matches.is_confirmed[view.source],
             is_psf_star[view.source],
             crowded[view.source],
             psf.profile,
@@ -160,7 +160,7 @@ def _tabulate(
     is_lit = np.isin(table.frame, table.frame[is_seen & matches.is_confirmed[source]])
     is_steady = sightings > np.bincount(source[is_lit], minlength=count) / 2
     is_star &= is_steady
-    is_star &= typical(table.chi_square) < _WORST_CHI_SQUARE
+    is_star &= typical(table.chi_square) < BAD_FIT
     is_star &= group_medians(source, table.coverage, count) > LEAST_COVERAGE
 
     scales = np.array([frame.scale for frame in frames])

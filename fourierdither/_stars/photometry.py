@@ -27,6 +27,7 @@ from .._core.frame import Frame
 from .._core.profile import Profile
 from .catalogue import View
 from .frame_effects import Sightings, frame_effects, shrink
+from .locus import SURE_CLUMP
 from .psf_fit import FLUX_FLOOR
 from .stamp_fit import (
     FIXED_SHAPE,
@@ -51,6 +52,8 @@ _WING_STARS, _WING_SCATTER = 16, 0.004
 _BRIGHT_NEIGHBOUR = 0.02
 # Wings that differ by this share are as good as equal, and none hold more than the second.
 _NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
+# A fit is bad from this chi-square per degree of freedom: three times a typical star's rms.
+BAD_FIT = 9.0
 # A neighbour is taken out if it puts this share of the noise, and of a star's peak, in its stamp.
 _TRACE_OF_NOISE, _TRACE_OF_PEAK = 0.3, 1e-3
 # Stamps are cut in batches of about this many pixels before binning.
@@ -65,6 +68,9 @@ class FrameJob:
     view: View
     places: Array
     """Those of the view's sources."""
+    expected_flux: Array
+    """Their rough fluxes in the catalogue."""
+    is_confirmed: NDArray[np.bool_]
     is_psf_star: NDArray[np.bool_]
     is_crowded: NDArray[np.bool_]
     """Within the wide aperture."""
@@ -154,25 +160,50 @@ def _fit(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
     return fit_stamps(stamps, job.profile, start, FIXED_SHAPE, misfit=job.misfit, quickly=True)
 
 
+def _first_fit(job: FrameJob, stamps: Stamps, start: Array) -> tuple[StampFit, Array]:
+    """Return a fit of every source by itself, and the starting values that gave it.
+
+    A hit beside a star can draw the fit away. So a bad fit is tried again from what the other
+    frames show, and the flux that is nearer to theirs is kept.
+    """
+    fit, start = _fit(job, stamps, start), start.copy()
+    flux, stars = fit.parameters[:, FLUX], job.is_psf_star
+    rows = np.flatnonzero(job.is_confirmed & (fit.chi_square(job.misfit) > BAD_FIT))
+    if not len(rows):
+        return fit, start
+    again, expected = start[rows], job.expected_flux / (stamps.unit * stamps.side**2)
+    again[:, PLACE], again[:, FLUX] = 0, expected[rows] / job.frame.scale
+    if np.count_nonzero(stars) >= SURE_CLUMP:
+        again[:, PLACE] = np.median(fit.parameters[stars, PLACE], axis=0)
+        again[:, FLUX] = expected[rows] * np.median(flux[stars] / expected[stars])
+    other = _fit(job, stamps[rows], again)
+    misses = np.abs([flux[rows], other.parameters[:, FLUX]] - again[:, FLUX])
+    better = np.flatnonzero(misses[1] < misses[0])
+    fit.put(rows[better], other, better)
+    start[rows[better]] = again[better]
+    return fit, start
+
+
 def _deblended(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
     """Fit every source; again those with a brighter neighbour, and then those with a fainter."""
-    fit = _fit(job, stamps, start)
+    fit, start = _first_fit(job, stamps, start)
     pairs = KDTree(job.places).query_pairs(1.5 * job.window.radius, output_type="ndarray")
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     gap = np.maximum(np.hypot(*(job.places[other] - job.places[own]).T) - job.window.radius, 0)
     blur, area = job.blur.terms[0], (job.view.side * job.window.binning) ** 2
     reaching, peak = area * job.profile.at(gap, 0, blur), area * job.profile.at(0, 0, blur)
+    # The catalogue's order holds, since a faint source's first fit may have slid on to a bright one.
+    rank = np.arange(len(stamps)) - len(stamps) * job.is_confirmed
+    is_brighter = rank[other] < rank[own]
     for is_first in (True, False) if len(pairs) else ():
         flux = fit.parameters[:, FLUX]
         trace = np.maximum(_TRACE_OF_PEAK * peak * flux[own], _TRACE_OF_NOISE)
-        matters = (flux[other] * reaching > trace) & (fit.coverage[other] > 0.01)
-        is_brighter = flux[other] > flux[own]
+        matters = ((flux[other] * reaching > trace) | (is_first & (gap == 0) & (flux[other] > 0))) & (fit.coverage[other] > 0.01)
         rows = np.unique(own[matters & (is_brighter == is_first)])
         # At first a faint source holds some of its bright neighbour's light, and gives none back.
         chosen = matters & np.isin(own, rows) & (is_brighter | (not is_first))
         lighter = _without(job, stamps[rows], fit, rows, own[chosen], other[chosen])
-        for name, column in vars(_fit(job, lighter, start[rows])).items():
-            getattr(fit, name)[rows] = column
+        fit.put(rows, _fit(job, lighter, start[rows]))
     return fit
 
 

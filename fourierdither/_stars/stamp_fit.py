@@ -77,6 +77,11 @@ class StampFit:
         """The rms error of the model beyond the noise, over its own rms."""
         return np.sqrt(np.maximum(self.residual - self.expected, 0) / self.power)
 
+    def put(self, rows: Indices, other: StampFit, picked: Indices | slice = np.s_[:]) -> None:
+        """Overwrite some rows with those of another fit."""
+        for name, column in vars(other).items():
+            getattr(self, name)[rows] = column[picked]
+
     def chi_square(self, misfit: float) -> Array:
         """Return it per degree of freedom, for a model that is known to be only so good."""
         return self.residual / (self.expected + misfit**2 * self.power)

@@ -71,6 +71,7 @@ def test_every_kind_of_uncertainty(frames):
     assert_same(combine(frames), wanted)
 
 
+@pytest.mark.filterwarnings("ignore:Not setting psf")
 def test_counts_are_as_rates_and_rates_are_not_divided_twice(arrays):
     times = np.array([100, 400, 400, 100])
     counts = [
@@ -193,6 +194,7 @@ def test_errors_of_zero_in_a_patch(frames):
     assert_allclose(result.uncertainty.array[on_sky], wanted.uncertainty.array[on_sky], rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:Not setting psf")
 def test_large_values_are_not_blanks_where_all_are_large(frames):
     large = ccds([f.data * 1e28 for f in frames], [f.uncertainty.array * 1e56 for f in frames])
     assert_same(combine(large).divide(1e28), combine(frames))
