@@ -22,6 +22,8 @@ from .statistics import Array, Indices, excess_variance, group_means, robust_wei
 
 # Frames whose PSFs differ by this share of their variance (1% in width) are as good as equal.
 _NEGLIGIBLE = 0.02
+# So are those that differ by this share of what the stars of one frame do.
+_NEGLIGIBLE_SCATTER = 0.5
 # So is a PSF that changes over the field by this share, rms. Where the frames are alike it takes
 # more, since such a change is then the same in all of them, and lets no alias through.
 _NEGLIGIBLE_IN_FIELD, _NEGLIGIBLE_IF_STEADY = 0.05, 0.2
@@ -70,7 +72,10 @@ def fit_blurs(shapes: Sightings, places: Array, size: Array, bounds: list[Box]) 
     for rows, field, share in zip(by_frame, fields, shares, strict=True):
         flat[rows] -= share * field.at_stars
     level, variance = frame_effects(replace(shapes, values=flat))
-    parts = [shrink(level[:, k], variance, _NEGLIGIBLE * sizes) for k in (np.s_[:1], np.s_[1:])]
+    scatter = excess_variance((flat - level[shapes.frame]) ** 2, shapes.variance[:, None]) ** 0.5
+    negligible = np.hypot(_NEGLIGIBLE * sizes, _NEGLIGIBLE_SCATTER * scatter)
+    print("sc", scatter)
+    parts = [shrink(level[:, k], variance, negligible) for k in (np.s_[:1], np.s_[1:])]
     mean, shrunk = (np.hstack(columns) for columns in zip(*parts, strict=True))
 
     kept = shares

@@ -17,8 +17,8 @@ from .catalogue import Matches, View, is_crowded, match_detections
 from .finder import StarFinder
 from .locus import LOCUS_WIDTH
 from .photometry import BAD_FIT, FrameJob, Rows, measure_frame, with_wings
-from .psf_fit import LEAST_COVERAGE, LEAST_MISFIT, PsfFit, fit_psf, pixel_blur
-from .stamp_fit import to_matrix
+from .psf_fit import LEAST_COVERAGE, PsfFit, fit_psf, pixel_blur
+from .stamp_fit import LEAST_MISFIT, to_matrix
 from .stamps import Window
 from .statistics import Array, group_means, group_medians, robust_weights
 

@@ -192,13 +192,15 @@ def _deblended(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
     gap = np.maximum(np.hypot(*(job.places[other] - job.places[own]).T) - job.window.radius, 0)
     blur, area = job.blur.terms[0], (job.view.side * job.window.binning) ** 2
     reaching, peak = area * job.profile.at(gap, 0, blur), area * job.profile.at(0, 0, blur)
-    # The catalogue's order holds, since a faint source's first fit may have slid on to a bright one.
+    # The catalogue's order holds: a faint source's first fit may have slid on to a bright one.
     rank = np.arange(len(stamps)) - len(stamps) * job.is_confirmed
     is_brighter = rank[other] < rank[own]
     for is_first in (True, False) if len(pairs) else ():
         flux = fit.parameters[:, FLUX]
         trace = np.maximum(_TRACE_OF_PEAK * peak * flux[own], _TRACE_OF_NOISE)
-        matters = ((flux[other] * reaching > trace) | (is_first & (gap == 0) & (flux[other] > 0))) & (fit.coverage[other] > 0.01)
+        matters = (
+            (flux[other] * reaching > trace) | (is_first & (gap == 0) & (flux[other] > 0))
+        ) & (fit.coverage[other] > 0.01)
         rows = np.unique(own[matters & (is_brighter == is_first)])
         # At first a faint source holds some of its bright neighbour's light, and gives none back.
         chosen = matters & np.isin(own, rows) & (is_brighter | (not is_first))

@@ -2,7 +2,7 @@
 
 The best sources of each frame are fitted one by one, each at its own centroid and with its own
 flux, so that neither a cloud nor a misplaced frame is taken for a blur. Those on the stellar locus
-give the profile, by least squares. Each is then fitted once more for its own blur, and `blurs.py`
+give the profile. Each is then fitted once more for its own blur, and `blurs.py`
 turns those into the frames'.
 """
 
@@ -22,16 +22,16 @@ from .candidates import LEAST_SIGNAL, Candidates, choose_candidates, usual_sigma
 from .catalogue import Matches, pixel_side
 from .frame_effects import Sightings
 from .locus import SURE_CLUMP, on_locus
+from .profile_fit import fit_profile, usual_profile, with_rings
 from .stamp_fit import (
     FIXED_SHAPE,
     FLUX,
-    FLUX_AND_SKY,
     FREE_SHAPE,
+    LEAST_MISFIT,
     LEAST_VARIANCE,
     PLACE,
     SHAPE,
     SKY,
-    WITH_PROFILE,
     StampFit,
     fit_stamps,
     starting_values,
@@ -45,17 +45,16 @@ from .statistics import Array, Indices, group_medians, renumbered, rows_of_group
 _LEAST_TOTAL_SIGNAL = 20.0
 # The profile is fitted to this many stamps.
 _PROFILE_STAMPS = 100
-# The prior of the profile, near a Moffat's with beta = 3: the outer Gaussians' amplitudes over the
-# core's, and the steps between the variances over the core's. Each is known to a factor of e.
-_USUAL_PROFILE = np.log([0.5, 0.15, 2.0, 7.0])
+# The profile and the blurs are fitted in turn, at most so often, until the blurs change by less
+# than this share of the core's variance.
+_TURNS, _SETTLED = 3, 0.03
 # A star's core has about this share of the variance of the Gaussian that the finder sees.
 _CORE_SHARE = 0.65
 # The good pixels must hold this share of the square of a star's model. Saturation leaves less.
 LEAST_COVERAGE = 0.7
-# No star is modelled better than the first. One or two sources that miss by the second are no
-# stars, nor are many that miss by twice that. Real ones miss by 0.02 to 0.1, and the clouds of
-# Neptune by 0.6.
-LEAST_MISFIT, _NO_STAR = 0.01, 0.2
+# One or two sources that the model misses by this much are no stars, nor are many that it misses by
+# twice that. Real ones miss by 0.02 to 0.1, and the clouds of Neptune by 0.6.
+_NO_STAR = 0.2
 # Pixel phases scatter the S of an undersampled star by this many misfits, times its variance.
 _SCATTER_PER_MISFIT = 2.0
 # Flat fields and the pixels' own response leave this share of any flux in doubt.
@@ -91,7 +90,7 @@ def pixel_blur(frame: Frame) -> Array:
 
 def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit:
     """Return the PSF of a set that has sources; a guess from their widths if none is a star."""
-    guess = _usual_profile(_CORE_SHARE * usual_sigma(matches) ** 2)
+    guess = usual_profile(_CORE_SHARE * usual_sigma(matches) ** 2)
     candidates = choose_candidates(frames, matches, runner)
     found = None if candidates is None else _fit_candidates(candidates, guess, len(frames))
     if candidates is None or found is None:
@@ -101,11 +100,11 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
 
     profile, fit, rows = found
     source, number = candidates.source[rows], candidates.frame[rows]
-    used, misfit = np.unique(number), _typical_misfit(fit, rows)
+    used, misfit = np.unique(number), fit.typical_misfit(rows)
     misfits = np.full(len(frames), misfit)
     for n, own_rows in zip(used, rows_of_groups(renumbered(number)), strict=True):
         if len(own_rows) >= SURE_CLUMP:
-            misfits[n] = max(_typical_misfit(fit, rows[own_rows]), misfit)
+            misfits[n] = max(fit.typical_misfit(rows[own_rows]), misfit)
 
     explained = np.array([pixel_blur(frame) for frame in frames])
     size = profile.variances[0] + fit.parameters[rows, 4]
@@ -132,21 +131,33 @@ def _fit_candidates(
     rows = _stars_among(candidates, fit, guess)
     if not len(rows):
         return None
-    shapes, number = fit.parameters[rows, SHAPE], candidates.frame
-    typical = np.median(shapes[:, 0])
-    by_frame = [group_medians(number[rows], column, count, np.nan) for column in shapes.T]
-    start[:, SHAPE] = np.nan_to_num(np.stack(by_frame, axis=1)[number] - [typical, 0, 0])
-    quality = fit.power[rows] / fit.pixel_variance[rows] / _excess(fit, rows)
-    best = rows[np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]]
-    profile = _fit_profile(stamps[best], start[best], guess.variances[0] + typical)
-
-    start[:, 4] = np.maximum(start[:, 4], -profile.variances[0] / 2)
-    fit = _fit_shapes(stamps, profile, start)
-    rows = _stars_among(candidates, fit, profile)
+    profile, held = guess, np.full((count, 3), np.inf)
+    for _ in range(_TURNS):
+        shapes, number = fit.parameters[rows, SHAPE], candidates.frame[rows]
+        typical = np.median(shapes[:, 0])
+        levels = np.stack(
+            [group_medians(number, c, count) for c in (shapes - [typical, 0, 0]).T], 1
+        )
+        core = profile.variances[0] + typical
+        if np.median(np.abs(levels - held)[number, 0]) < _SETTLED * core:
+            break
+        held, start[:, SHAPE] = levels, levels[candidates.frame]
+        badness = np.maximum(fit.chi_square(fit.typical_misfit(rows)), 1)
+        quality = (fit.power / fit.pixel_variance / badness)[rows]
+        best = rows[np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]]
+        profile = fit_profile(stamps[best], start[best], core)
+        start[:, 4] = np.maximum(start[:, 4], -0.7 * profile.variances[0])
+        fit = _fit_shapes(stamps, with_rings(stamps[best], start[best], profile), start)
+        rows = _stars_among(candidates, fit, profile)
+        if not len(rows):
+            return None
+    # From here on, a misfit is that of the three Gaussians, which the later steps use.
+    plain = fit_stamps(stamps, profile, fit.parameters, FIXED_SHAPE, quickly=True)
+    fit = replace(fit, residual=plain.residual)
     if np.sum(fit.power[rows] / fit.core_variance[rows]) < _LEAST_TOTAL_SIGNAL**2:
         return None
     are_few = len(np.unique(candidates.source[rows])) < SURE_CLUMP
-    if _typical_misfit(fit, rows) > (_NO_STAR if are_few else 2 * _NO_STAR):
+    if fit.typical_misfit(rows) > (_NO_STAR if are_few else 2 * _NO_STAR):
         return None
     return profile, fit, rows
 
@@ -171,19 +182,6 @@ def _for_all_frames(
     return profile, spread_out(found.shrunk), spread_out(found.measured)
 
 
-def _typical_misfit(fit: StampFit, rows: Indices) -> float:
-    """Return the median misfit, in which stamps count by how well they can show one."""
-    misfit, weights = fit.misfit[rows], fit.power[rows] / fit.pixel_variance[rows]
-    order = np.argsort(misfit)
-    middle = np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)
-    return max(float(misfit[order[middle]]), LEAST_MISFIT)
-
-
-def _excess(fit: StampFit, rows: Indices) -> Array:
-    """Return how much worse each stamp fits than a typical one, as a factor on its variances."""
-    return np.maximum(fit.chi_square(_typical_misfit(fit, rows))[rows], 1)
-
-
 def _shape_variance(fit: StampFit, rows: Indices, size: Array, misfit: Array | float) -> Array:
     """Return the variance of S from noise, and from a hit or a neighbour that spoils the fit."""
     noise = fit.variances(FREE_SHAPE)[rows, SHAPE].mean(axis=1)
@@ -203,7 +201,7 @@ def _stars_among(candidates: Candidates, fit: StampFit, profile: Profile) -> Ind
     if not len(rows):
         return rows
     source, frame = renumbered(candidates.source[rows]), renumbered(candidates.frame[rows])
-    variance = _shape_variance(fit, rows, size[rows], _typical_misfit(fit, rows))
+    variance = _shape_variance(fit, rows, size[rows], fit.typical_misfit(rows))
     return rows[on_locus(source, frame, size[rows], variance)]
 
 
@@ -221,43 +219,6 @@ def _fit_shapes(stamps: Stamps, profile: Profile, start: Array) -> StampFit:
         9 * first.variances(FIXED_SHAPE)[:, PLACE] + (_CENTROID_FLOOR * stamps.side[:, None]) ** 2
     )
     return fit_stamps(stamps, profile, start, FREE_SHAPE, known=known)
-
-
-def _usual_profile(core: float) -> Profile:
-    return _profile(np.append(np.log(core), _USUAL_PROFILE))
-
-
-def _profile(logs: Array) -> Profile:
-    """Return the profile for the logarithms of its core's variance, and of `_USUAL_PROFILE`'s."""
-    amplitudes = np.append(1, np.exp(logs[1:3]))
-    variances = np.exp(logs[0]) * np.cumsum(np.append(1, np.exp(logs[3:])))
-    return Profile(tuple((amplitudes / amplitudes.sum()).tolist()), tuple(variances.tolist()))
-
-
-def _fit_profile(stamps: Stamps, start: Array, core: float) -> Profile:
-    """Return the profile that suits some stamps best, whose places and blurs are held."""
-    logs = np.append(np.log(core), _USUAL_PROFILE)
-    usual, every, own = logs.copy(), np.arange(len(stamps)), np.s_[:FLUX_AND_SKY]
-    least = np.max(LEAST_VARIANCE * stamps.side**2 - start[:, 4] - stamps.smear)
-    shared = [4, *range(FREE_SHAPE, WITH_PROFILE)]
-    for _ in range(10):
-        profile = _profile(logs)
-        fit = fit_stamps(stamps, profile, start, FLUX_AND_SKY, derivatives=WITH_PROFILE)
-        weights, cross = 1 / _excess(fit, every), fit.normal[:, own, shared]
-        response = np.linalg.solve(fit.normal[:, own, own], cross)
-        reduced = fit.normal[:, shared][..., shared] - cross.swapaxes(1, 2) @ response
-        gradient = fit.gradient[:, shared] - (fit.gradient[:, None, own] @ response)[:, 0]
-        # The kernel's derivatives are by a shift of all three variances, and of the outer two.
-        chain, (core, middle, outer) = np.eye(5), profile.variances
-        chain[[0, 3, 4], 0] = core, middle - core, outer - core
-        chain[3:, 3:] = [[middle - core, 0], [middle - core, outer - middle]]
-        normal = chain.T @ np.tensordot(weights, reduced, 1) @ chain
-        step = np.linalg.solve(normal + np.eye(5), chain.T @ (weights @ gradient) + usual - logs)
-        if step @ normal @ step < 0.02 * len(stamps):
-            break
-        logs += step / max(1, np.abs(step).max() / 0.7)
-        logs[0] = np.log(max(np.exp(logs[0]), least))
-    return profile
 
 
 def _within_limits(blurs: list[Blur], frames: Sequence[Frame], profile: Profile) -> list[Blur]:

@@ -35,7 +35,7 @@ from .stamp_fit import (
     to_shape,
 )
 from .stamps import Stamps
-from .statistics import Array, Indices, robust_weights
+from .statistics import Array, Indices, robust_weights, weighted_median
 
 # The PSF reaches this many FWHM from its middle, and at least this many input pixels.
 _REACH_FWHM, _LEAST_REACH = 4.0, 8.0
@@ -124,7 +124,7 @@ class PsfSampler:
         if not len(good):
             return None
         weights = fit.power[good] / (1 + _STAR_SCATTER**2 * fit.power[good])
-        blur = to_matrix(_weighted_median(fit.parameters[good, SHAPE], weights))
+        blur = to_matrix(weighted_median(fit.parameters[good, SHAPE], weights))
         residuals, variances = self._residuals(profile, stamps, fit, good, blur, whole[good])
         model = self._model(profile, np.zeros((1, 2)), blur, self._half)[0]
         psf = model + _significant(residuals, variances, model)
@@ -267,22 +267,13 @@ def _medians(rows: Array) -> Array:
     return np.asarray(np.sort(rows, axis=1)[np.arange(len(rows)), good // 2])
 
 
-def _weighted_median(values: Array, weights: Array) -> Array:
-    """Return it along the first axis."""
-    order = np.argsort(values, axis=0)
-    weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
-    below = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 0), axis=0)
-    middle = np.argmax(below >= below[-1] / 2, axis=0)[None]
-    return np.asarray(np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)[0])
-
-
 def _significant(residuals: Array, variances: Array, model: Array) -> Array:
     """Return the stars' robust mean residual, as far as it stands above its noise."""
     # No one star may outvote the rest by being bright.
     votes = 1 / np.maximum(
         variances, np.sort(variances, axis=0)[min(_MAJORITY, len(variances)) - 1]
     )
-    mean = _weighted_median(residuals, votes)
+    mean = weighted_median(residuals, votes)
     for _ in range(2):
         weights = robust_weights((residuals - mean) ** 2, variances + (_STAR_SCATTER * mean) ** 2)
         mean = np.sum(weights * residuals, axis=0) / weights.sum(axis=0)

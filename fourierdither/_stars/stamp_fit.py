@@ -22,18 +22,18 @@ from numpy.typing import NDArray
 from .._core.compiled import inlined, kernel
 from .._core.profile import Profile
 from .stamps import Stamps
-from .statistics import Array, Indices
+from .statistics import Array, Indices, weighted_median
 
 Pixels = NDArray[np.float32]
 
-# The columns of the parameters. After them come the derivatives by the logarithms of the two outer
-# Gaussians' amplitudes, and by their variances.
+# The columns of the parameters. After them come the derivatives by the logarithms of the outer
+# Gaussians' amplitudes, and then by their variances.
 FLUX, SKY, PLACE, SHAPE = 0, 1, slice(2, 4), slice(4, 7)
 FLUX_AND_SKY, FIXED_SHAPE, FREE_SHAPE, WITH_PROFILE = 2, 4, 7, 11
 # Three Gaussians miss a real star by up to this share of a pixel's value, and of the peak.
 _ROUGH_VALUE, _ROUGH_PEAK = 0.12, 0.02
-# Those hold up to this rms misfit, and grow with a larger one.
-_USUAL_MISFIT = 0.04
+# Those hold up to this rms misfit, and grow with a larger one. No misfit is less than the second.
+_USUAL_MISFIT, LEAST_MISFIT = 0.04, 0.01
 # A pixel has a quarter of its weight left when it misses by this many times the tolerance.
 _OUTLIER = 4.0
 # The narrowest Gaussian has at least this variance, in pixels squared. A pixel's own is 1/12.
@@ -72,10 +72,14 @@ class StampFit:
     """The light in the aperture that the model lacks, outliers left out."""
     excess_variance: Array
 
-    @property
-    def misfit(self) -> Array:
-        """The rms error of the model beyond the noise, over its own rms."""
-        return np.sqrt(np.maximum(self.residual - self.expected, 0) / self.power)
+    def typical_misfit(self, rows: Indices | slice = np.s_[:]) -> float:
+        """Return the rms error of the model beyond the noise, over its own rms.
+
+        It is a median, in which stamps count by how well they can show it.
+        """
+        squares = ((self.residual - self.expected) / self.power)[rows]
+        median = weighted_median(squares, (self.power / self.pixel_variance)[rows])
+        return float(np.sqrt(max(median, LEAST_MISFIT**2)))
 
     def put(self, rows: Indices, other: StampFit, picked: Indices | slice = np.s_[:]) -> None:
         """Overwrite some rows with those of another fit."""
@@ -143,7 +147,7 @@ def fit_stamps(
         free,
         *(_QUICKLY if quickly else _CLOSELY),
         max(misfit / _USUAL_MISFIT, 1.0),
-        np.empty((FREE_SHAPE + 7, WITH_PROFILE + 1)),
+        _work_space(profile),
         parameters,
         equations,
         sums,
@@ -173,8 +177,12 @@ def without_neighbours(
     lighter = stamps[np.arange(len(stamps))]
     terms = np.array([profile.amplitudes, profile.variances])
     geometry = _geometry(stamps, profile.variances[0] + neighbours[:, 4].min(initial=np.inf))
-    _subtract(lighter.values, geometry, terms, pairs, neighbours, np.empty((6, 6)))
+    _subtract(lighter.values, geometry, terms, pairs, neighbours, _work_space(profile))
     return lighter
+
+
+def _work_space(profile: Profile) -> Array:
+    return np.empty((FREE_SHAPE + 2 * len(profile.variances) + 4,) * 2)
 
 
 def _geometry(stamps: Stamps, core: Array | float) -> Array:
@@ -188,13 +196,14 @@ def _geometry(stamps: Stamps, core: Array | float) -> Array:
 
 @inlined
 def _gaussians(terms: Array, star: Array, where: Array, out: Array) -> int:
-    """Write each Gaussian's inverse matrix, height and centre, the widest first; count them."""
-    area, count = abs(where[2] * where[5] - where[3] * where[4]), 6 if where[9] else 3
+    """Write each Gaussian's inverse matrix, height and centre, the core last; count them."""
+    area, outer = abs(where[2] * where[5] - where[3] * where[4]), terms.shape[1] - 1
+    count = outer + (4 if where[9] else 1)
     for k in range(count):
-        term, i, j, share = max(2 - k, 0), 0.0, 0.0, 1.0
+        term, i, j, share = k + 1 if k < outer else 0, 0.0, 0.0, 1.0
         t = terms[1, term] + star[4] + where[7]
-        if count == 6 and k > 1:
-            i, j, share, t = k % 2 / 2 - 0.25, k // 4 / 2 - 0.25, 0.25, t - area / 16
+        if where[9] and k >= outer:
+            i, j, share, t = k % 2 / 2 - 0.25, (k - outer) // 2 / 2 - 0.25, 0.25, t - area / 16
         determinant = t * t - star[5] * star[5] - star[6] * star[6]
         out[k, 0], out[k, 1] = (t - star[5]) / determinant, -star[6] / determinant
         out[k, 2] = (t + star[5]) / determinant
@@ -220,9 +229,8 @@ def _subtract(
                 for k in range(gaussians):
                     dx, dy = x - work[k, 4], y - work[k, 5]
                     square = work[k, 0] * dx * dx + 2 * work[k, 1] * dx * dy + work[k, 2] * dy * dy
-                    if square > _FAR and k < 2:
-                        break
-                    values[pairs[n], row, column] -= star[0] * work[k, 3] * np.exp(-square / 2)
+                    if square < _FAR:
+                        values[pairs[n], row, column] -= star[0] * work[k, 3] * np.exp(-square / 2)
 
 
 @kernel
@@ -243,7 +251,8 @@ def _fit(
 ) -> None:
     """Refine each row of ``stars``, and leave the normal equations and sums of its last state."""
     size, last = values.shape[1], equations.shape[1]
-    slopes, system = work[6], work[7:]
+    outer = terms.shape[1] - 1
+    slopes, system = work[outer + 4], work[outer + 5 :]
     for m in range(len(values)):
         star, where, normal, total = stars[m], geometry[m], equations[m], sums[m]
         for step in range(steps + 1):
@@ -251,7 +260,7 @@ def _fit(
             is_first = step == 0 and star[0] == 0
             star[4] = max(star[4], where[8] - terms[1, 0] + np.sqrt(star[5] ** 2 + star[6] ** 2))
             gaussians, height = _gaussians(terms, star, where, work), 0.0
-            for k in range(3):
+            for k in range(outer + 1):
                 height += terms[0, k] / (terms[1, k] + star[4] + where[7])
             height *= abs(where[2] * where[5] - where[3] * where[4]) / (2 * np.pi)
             floor = (_ROUGH_PEAK * star[0] * height) ** 2
@@ -285,8 +294,8 @@ def _fit(
                             by_x, by_y, by_t = by_x + light * u, by_y + light * v, by_t + widening
                             by_e1 += light * (u * u - v * v - a + c) / 2
                             by_e2 += light * (u * v - b)
-                        if k < 2:
-                            slopes[8 - k], slopes[10 - k] = light, widening
+                        if k < outer:
+                            slopes[FREE_SHAPE + k], slopes[FREE_SHAPE + outer + k] = light, widening
                     model, noise = star[0] * shape, variance[m, row, column]
                     miss = values[m, row, column] - star[1] - model
                     total[2] += model * model

@@ -42,6 +42,15 @@ def group_means(
     return np.asarray(sums / np.where(totals > 0, totals, 1)[:, None])
 
 
+def weighted_median(values: Array, weights: Array) -> Array:
+    """Return it along the first axis."""
+    order = np.argsort(values, axis=0)
+    weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
+    below = np.cumsum(np.take_along_axis(np.broadcast_to(weights, values.shape), order, 0), axis=0)
+    middle = np.argmax(below >= below[-1] / 2, axis=0)[None]
+    return np.asarray(np.take_along_axis(values, np.take_along_axis(order, middle, 0), 0)[0])
+
+
 def excess_variance(squares: Array, variances: Array) -> float:
     """Return what must be added to some variances for them to explain these squared residuals."""
     return max(float(np.median(squares / _MEDIAN_SQUARE - variances)), 0.0) if squares.size else 0.0
