@@ -26,7 +26,7 @@ _NEGLIGIBLE = 0.02
 _NEGLIGIBLE_SCATTER = 0.5
 # So is a PSF that changes over the field by this share, rms. Where the frames are alike it takes
 # more, since such a change is then the same in all of them, and lets no alias through.
-_NEGLIGIBLE_IN_FIELD, _NEGLIGIBLE_IF_STEADY = 0.05, 0.2
+_NEGLIGIBLE_IN_FIELD, _NEGLIGIBLE_IF_STEADY = 0.05, 0.1
 # The prior of each term of the field, as such a share. It keeps F flat where there are no stars.
 _FIELD_PRIOR = 0.5
 # Each term of a frame's field needs this many stars.
@@ -56,10 +56,13 @@ class _Field(NamedTuple):
         return float(np.clip(2 * self.size / negligible - 2, 0, 1))
 
 
-def fit_blurs(shapes: Sightings, places: Array, size: Array, bounds: list[Box]) -> Blurs:
+def fit_blurs(
+    shapes: Sightings, places: Array, size: Array, bounds: list[Box], doubt: Array
+) -> Blurs:
     """Return the blurs of frames that cover these boxes of the plane.
 
     The shapes are (t, e1, e2) of stars at ``places``, whose cores have the variances ``size``.
+    ``doubt`` is the variance of an error that all stars of a frame may share.
     """
     by_frame = rows_of_groups(shapes.frame)
     sizes = group_means(shapes.frame, size[:, None], 1 / shapes.variance, len(bounds))[:, 0]
@@ -72,9 +75,9 @@ def fit_blurs(shapes: Sightings, places: Array, size: Array, bounds: list[Box]) 
     for rows, field, share in zip(by_frame, fields, shares, strict=True):
         flat[rows] -= share * field.at_stars
     level, variance = frame_effects(replace(shapes, values=flat))
+    variance += doubt
     scatter = excess_variance((flat - level[shapes.frame]) ** 2, shapes.variance[:, None]) ** 0.5
     negligible = np.hypot(_NEGLIGIBLE * sizes, _NEGLIGIBLE_SCATTER * scatter)
-    print("sc", scatter)
     parts = [shrink(level[:, k], variance, negligible) for k in (np.s_[:1], np.s_[1:])]
     mean, shrunk = (np.hstack(columns) for columns in zip(*parts, strict=True))
 

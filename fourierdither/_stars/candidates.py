@@ -14,6 +14,7 @@ from .._core.parallel import Runner
 from .._core.profile import FWHM_PER_SIGMA
 from .catalogue import Matches, View, is_crowded
 from .finder import best_in_cells
+from .locus import SURE_CLUMP
 from .stamps import Stamps, Window, cut_stamps
 from .statistics import Array, Indices
 
@@ -22,6 +23,8 @@ LEAST_SIGNAL = 8.0
 # Sources are taken from the cells of this grid over a frame: so many from each, or fewer in a set
 # of so many frames that it would have over `_MOST_STAMPS`.
 _CELLS, _PER_CELL, _LEAST_PER_CELL, _MOST_STAMPS = 4, 6, 2, 3000
+# Stars that the finder misses are first taken to be this many times as wide as the usual ones.
+_SMEARED = 2.0
 
 
 class Candidates(NamedTuple):
@@ -30,10 +33,13 @@ class Candidates(NamedTuple):
     stamps: Stamps
     source: Indices
     frame: Indices
+    places: Array
     shift: Array
     """Its centroid in that frame, less its place in the catalogue."""
     variance: Array
     """Roughly that of the Gaussian that fits it."""
+    is_forced: NDArray[np.bool_]
+    """Whether only other frames detected it, so that its shift and variance are guesses."""
 
 
 def usual_sigma(matches: Matches) -> float:
@@ -47,7 +53,11 @@ def choose_candidates(
     frames: Sequence[Frame], matches: Matches, runner: Runner
 ) -> Candidates | None:
     """Read the stamps of each frame's best sources; None if no frame has a clear one."""
-    views = [(view, s) for view in matches.views if (s := _typical_sigma(view, matches))]
+    usual = usual_sigma(matches)
+    seen = [view.source[_is_clear(view, matches)] for view in matches.views]
+    clear = np.bincount(np.concatenate([[-1], *seen]) + 1, minlength=len(matches.flux) + 1)[1:] > 0
+    filled = [_filled(view, matches, clear, usual) for view in matches.views]
+    views = [(view, s) for view in filled if (s := _typical_sigma(view, matches))]
     if not views:
         return None
     windows = [Window.around(*[FWHM_PER_SIGMA * s] * 2, view.side) for view, s in views]
@@ -69,9 +79,22 @@ def choose_candidates(
         places = matches.places[source]
         jobs.append((frame, pixels, places, replace(window, reach=reach)))
         number, shift = np.full(len(rows), view.number), frame.pixel_map(pixels) - places
-        columns.append((source, number, shift, view.sigma[rows] * sigma))
+        is_forced = np.isinf(view.signal_to_noise[rows])
+        columns.append((source, number, places, shift, view.sigma[rows] * sigma, is_forced))
     stamps = Stamps.joined(list(runner.stream(_cut, jobs, "Measuring the PSF")))
     return Candidates(stamps, *map(np.concatenate, zip(*columns, strict=True)))
+
+
+def _filled(view: View, matches: Matches, clear: NDArray[np.bool_], sigma: float) -> View:
+    """Return the view, or if it lacks most bright sources, one that takes them as detected.
+
+    The finder passes over the stars of a frame that is badly trailed or out of focus.
+    """
+    bright = np.flatnonzero(clear[view.source])[: _CELLS**2]
+    if len(bright) < SURE_CLUMP or np.mean(view.signal_to_noise[bright] > 0) > 0.5:
+        return view
+    signal = np.where(clear[view.source], np.inf, 0)
+    return replace(view, sigma=np.full(len(signal), _SMEARED * sigma), signal_to_noise=signal)
 
 
 def _cut(job: tuple[Frame, Array, Array, Window]) -> Stamps:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .statistics import Array, Indices, group_medians, rows_of_groups
 
@@ -20,11 +21,15 @@ _LEAST_SHARE = 0.2
 LOCUS_WIDTH = 0.25
 # So many sources of one size are stars, whatever the other frames show.
 SURE_CLUMP = 3
+# The size of a star at some place is that of so many stars around it.
+_NEIGHBOURS = 7
 # Clumps are sought among this many of the best measured sources.
 _MOST_SOURCES = 200
 
 
-def on_locus(source: Indices, frame: Indices, size: Array, variance: Array) -> NDArray[np.bool_]:
+def on_locus(
+    source: Indices, frame: Indices, places: Array, size: Array, variance: Array
+) -> NDArray[np.bool_]:
     """Return which rows of sizes are those of stars. Sources and frames are numbered from 0."""
     sources, frames = source.max() + 1, frame.max() + 1
     by_frame = rows_of_groups(frame)
@@ -39,9 +44,14 @@ def on_locus(source: Indices, frame: Indices, size: Array, variance: Array) -> N
     relative = np.maximum(group_medians(source, size / level[frame], sources), _CLUMP)
     errors = 1 / np.bincount(source, level[frame] ** 2 / variance)
     centre, _ = _narrowest_clump(relative, errors)
-    return np.asarray(np.abs(relative - centre) < LOCUS_WIDTH * centre + 2 * np.sqrt(errors))[
-        source
-    ]
+    is_star = np.abs(relative - centre) < LOCUS_WIDTH * centre + 2 * np.sqrt(errors)
+    # Over a wide field the PSF changes, so the locus is followed from star to star.
+    places = places[np.unique(source, return_index=True)[1]]
+    for _ in range(3 if np.count_nonzero(is_star) > 2 * _NEIGHBOURS else 0):
+        nearest = KDTree(places[is_star]).query(places, _NEIGHBOURS)[1]
+        local = np.median(relative[is_star][nearest], axis=1)
+        is_star |= np.abs(relative - local) < LOCUS_WIDTH * local
+    return np.asarray(is_star[source])
 
 
 def _narrowest_clump(size: Array, variance: Array) -> tuple[float, float]:

@@ -96,8 +96,10 @@ def measure_stars(
             LEAST_MISFIT,
         )
     psf = fit_psf(frames, matches, runner)
-    measured = runner.stream(measure_frame, _jobs(frames, matches, views, psf), "Measuring stars")
-    table = with_wings(Rows._make(map(np.concatenate, zip(*measured, strict=True))))
+    fwhm = np.array([psf.profile.fwhm(blur.terms[0]) for blur in psf.own_blurs])
+    jobs = _jobs(frames, matches, views, psf, fwhm)
+    measured = runner.stream(measure_frame, jobs, "Measuring stars")
+    table = with_wings(Rows._make(map(np.concatenate, zip(*measured, strict=True))), fwhm)
     catalogue, photometry = _tabulate(frames, matches, table, has_stars=len(psf.stars) > 0)
     return Stars(
         catalogue, photometry, psf.profile if len(psf.stars) else None, psf.blurs, psf.misfit
@@ -110,11 +112,9 @@ def _part_in(frame: Frame, area: Box | None) -> Box:
 
 
 def _jobs(
-    frames: Sequence[Frame], matches: Matches, views: list[View], psf: PsfFit
+    frames: Sequence[Frame], matches: Matches, views: list[View], psf: PsfFit, fwhm: Array
 ) -> list[FrameJob]:
-    blurs = [psf.own_blurs[view.number] for view in views]
-    widths = np.array([psf.profile.fwhm(blur.terms[0]) for blur in blurs])
-    usual = float(np.sort(widths)[3 * len(widths) // 4])
+    usual = float(np.sort(fwhm[[view.number for view in views]])[3 * len(views) // 4])
     is_psf_star = np.zeros(len(matches.places), bool)
     is_psf_star[psf.stars] = True
     wide = Window.around(usual, usual, views[0].side).widened()
@@ -129,11 +129,11 @@ def _jobs(
             is_psf_star[view.source],
             crowded[view.source],
             psf.profile,
-            blur,
+            psf.own_blurs[view.number],
             psf.frame_misfits[view.number],
-            Window.around(fwhm, usual, view.side),
+            Window.around(fwhm[view.number], usual, view.side),
         )
-        for view, blur, fwhm in zip(views, blurs, widths, strict=True)
+        for view in views
     ]
 
 

@@ -50,6 +50,11 @@ _CORRECTION_PRIOR = 0.1
 _WING_STARS, _WING_SCATTER = 16, 0.004
 # A neighbour with this share of such a star's flux is masked.
 _BRIGHT_NEIGHBOUR = 0.02
+# The share of light in the wings changes by about this much with the logarithm of the FWHM.
+_WINGS_PER_SEEING = 0.04
+# At r from a star, its wings hold about this share of its light per area, times sigma / r^3. A
+# neighbour's aperture and ring of sky differ by the second share of that.
+_WING_HEIGHT, _UNEVEN = 0.12, 0.1
 # Wings that differ by this share are as good as equal, and none hold more than the second.
 _NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
 # A fit is bad from this chi-square per degree of freedom: three times a typical star's rms.
@@ -118,7 +123,7 @@ def measure_frame(job: FrameJob) -> Rows:
     chi_square, variances = fit.chi_square(job.misfit), fit.variances(FIXED_SHAPE)
     # A hit, or a shape that is not the PSF's, makes every figure less sure.
     doubt = np.maximum(chi_square / 2, 1)
-    flux, flux_variance = _total_flux(fit, variances[:, FLUX], job)
+    flux, flux_variance = _total_flux(fit, variances[:, FLUX], _glare(job, fit, size), job)
     step = np.linalg.solve(fit.normal, fit.gradient[..., None])[..., 0]
     unit = stamps.unit * stamps.side**2
     rows = Rows(
@@ -138,8 +143,11 @@ def measure_frame(job: FrameJob) -> Rows:
     return Rows._make(column[kept] for column in rows)
 
 
-def with_wings(table: Rows) -> Rows:
-    """Return the rows of all frames, with the light beyond the aperture added to their fluxes."""
+def with_wings(table: Rows, fwhm: Array) -> Rows:
+    """Return the rows of all frames, with the light beyond the aperture added to their fluxes.
+
+    ``fwhm`` has an entry for each input frame.
+    """
     rows = np.flatnonzero(np.isfinite(table.wings))
     if not len(rows):
         return table
@@ -149,9 +157,13 @@ def with_wings(table: Rows) -> Rows:
         Sightings(source, frame, values, table.wings_variance[rows], scatter)
     )
     (mean,), shrunk = shrink(level, variance, _NEGLIGIBLE_WINGS)
+    # Where the seeing differs, so do the wings, whether or not the stars can prove it.
+    numbers = np.unique(table.frame[rows])
+    prior = (_WINGS_PER_SEEING * np.log(fwhm[numbers]).std()) ** 2
+    shrunk += (prior / (prior + variance))[:, None] * (level - shrunk)
     trust = 1 / (1 + 1 / np.sum(_CORRECTION_PRIOR**2 / 4 / variance))
     factors = np.full(table.frame.max() + 1, 1 + np.clip(trust * mean, 0, _LARGEST_WINGS))
-    factors[np.unique(table.frame[rows])] *= (1 + shrunk[:, 0]) / (1 + mean)
+    factors[numbers] *= (1 + shrunk[:, 0]) / (1 + mean)
     factor = factors[table.frame]
     return table._replace(flux=table.flux * factor, flux_variance=table.flux_variance * factor**2)
 
@@ -247,11 +259,20 @@ def _wings(job: FrameJob, frame: Frame, fit: StampFit, flux: Array) -> tuple[Arr
     return wings, variance
 
 
-def _total_flux(fit: StampFit, variance: Array, job: FrameJob) -> tuple[Array, Array]:
+def _glare(job: FrameJob, fit: StampFit, size: Array) -> Array:
+    """Return the variance that the wings of its neighbours give each source's aperture."""
+    window, flux = job.window, fit.parameters[:, FLUX] * job.is_confirmed
+    distance, nearest = KDTree(job.places).query(job.places, [2, 3, 4, 5], 0, 2, 4 * window.radius)
+    gap = np.maximum(distance - window.radius, window.aperture)
+    height = _WING_HEIGHT * np.sqrt(size)[:, None] * np.append(flux, 0)[nearest] / gap**3
+    return np.asarray(np.sum((_UNEVEN * np.pi * window.aperture**2 * height) ** 2, axis=1))
+
+
+def _total_flux(fit: StampFit, variance: Array, glare: Array, job: FrameJob) -> tuple[Array, Array]:
     """Return the fluxes with their share of the aperture's excess, and their variances."""
     fitted = fit.parameters[:, FLUX]
     # The aperture holds the fit's own noise too.
-    noise = np.maximum(fit.excess_variance - variance, fit.excess_variance / 4) + 1e-30
+    noise = np.maximum(fit.excess_variance - variance, fit.excess_variance / 4) + glare + 1e-30
     model_variance = (job.misfit * fitted) ** 2
     correction, correction_variance = 0.0, 0.0
     if (stars := job.is_psf_star & (fitted > 0)).any():

@@ -57,6 +57,9 @@ LEAST_COVERAGE = 0.7
 _NO_STAR = 0.2
 # Pixel phases scatter the S of an undersampled star by this many misfits, times its variance.
 _SCATTER_PER_MISFIT = 2.0
+# Between these variances of its core, in its own pixels squared, a star is lost in one pixel. The
+# blur of such a frame can be off by this much.
+_UNRESOLVED, _UNRESOLVED_ERROR = (0.12, 0.17), 0.1
 # Flat fields and the pixels' own response leave this share of any flux in doubt.
 FLUX_FLOOR = 0.003
 # A windowed centroid is good to about this many pixels, however bright the star.
@@ -101,10 +104,7 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
     profile, fit, rows = found
     source, number = candidates.source[rows], candidates.frame[rows]
     used, misfit = np.unique(number), fit.typical_misfit(rows)
-    misfits = np.full(len(frames), misfit)
-    for n, own_rows in zip(used, rows_of_groups(renumbered(number)), strict=True):
-        if len(own_rows) >= SURE_CLUMP:
-            misfits[n] = max(fit.typical_misfit(rows[own_rows]), misfit)
+    misfits = _frame_misfits(candidates, fit, rows, len(frames))
 
     explained = np.array([pixel_blur(frame) for frame in frames])
     size = profile.variances[0] + fit.parameters[rows, 4]
@@ -116,7 +116,10 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
         _SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size,
     )
     bounds = [m.bounds(frames[n].box) for n in used if (m := frames[n].pixel_map) is not None]
-    blurred = fit_blurs(shapes, matches.places[source], size, bounds)
+    areas = 1 + 12 * explained[used, 0]
+    sampling = (profile.variances[0] + explained[used, 0]) / areas
+    doubt = (areas * np.interp(sampling, _UNRESOLVED, (_UNRESOLVED_ERROR, 0))) ** 2
+    blurred = fit_blurs(shapes, candidates.places[rows], size, bounds, doubt)
     profile, shrunk, measured = _for_all_frames(profile, blurred, used, frames)
     return PsfFit(profile, shrunk, measured, misfit, misfits, np.unique(source))
 
@@ -127,7 +130,8 @@ def _fit_candidates(
     """Return the profile, each stamp's own fit with it, and the rows that are stars, if any."""
     stamps, start = candidates.stamps, starting_values(candidates.shift, np.zeros(3))
     start[:, 4] = _CORE_SHARE * candidates.variance - guess.variances[0]
-    fit = fit_stamps(stamps, guess, start, FREE_SHAPE)
+    fit = fit_stamps(stamps, guess, start, FREE_SHAPE, misfit=candidates.is_forced * 1.0)
+    start[candidates.is_forced, PLACE] = fit.parameters[candidates.is_forced, PLACE]
     rows = _stars_among(candidates, fit, guess)
     if not len(rows):
         return None
@@ -139,15 +143,17 @@ def _fit_candidates(
             [group_medians(number, c, count) for c in (shapes - [typical, 0, 0]).T], 1
         )
         core = profile.variances[0] + typical
-        if np.median(np.abs(levels - held)[number, 0]) < _SETTLED * core:
+        if (np.abs(levels - held)[number, 0] < _SETTLED * (core + levels[number, 0])).all():
             break
         held, start[:, SHAPE] = levels, levels[candidates.frame]
         badness = np.maximum(fit.chi_square(fit.typical_misfit(rows)), 1)
-        quality = (fit.power / fit.pixel_variance / badness)[rows]
+        sampling = np.minimum((profile.variances[0] + fit.parameters[:, 4]) / stamps.side**2, 0.3)
+        quality = (fit.power / fit.pixel_variance / badness * sampling**2)[rows]
+        misfits = _frame_misfits(candidates, fit, rows, count)[candidates.frame]
         best = rows[np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]]
         profile = fit_profile(stamps[best], start[best], core)
         start[:, 4] = np.maximum(start[:, 4], -0.7 * profile.variances[0])
-        fit = _fit_shapes(stamps, with_rings(stamps[best], start[best], profile), start)
+        fit = _fit_shapes(stamps, with_rings(stamps[best], start[best], profile), start, misfits)
         rows = _stars_among(candidates, fit, profile)
         if not len(rows):
             return None
@@ -182,6 +188,15 @@ def _for_all_frames(
     return profile, spread_out(found.shrunk), spread_out(found.measured)
 
 
+def _frame_misfits(candidates: Candidates, fit: StampFit, rows: Indices, count: int) -> Array:
+    """Return the set's misfit for each frame, or its own if enough stars show a larger one."""
+    misfits = np.full(count, fit.typical_misfit(rows))
+    for n, own in enumerate(rows_of_groups(candidates.frame[rows])):
+        if len(own) >= SURE_CLUMP:
+            misfits[n] = max(fit.typical_misfit(rows[own]), misfits[n])
+    return misfits
+
+
 def _shape_variance(fit: StampFit, rows: Indices, size: Array, misfit: Array | float) -> Array:
     """Return the variance of S from noise, and from a hit or a neighbour that spoils the fit."""
     noise = fit.variances(FREE_SHAPE)[rows, SHAPE].mean(axis=1)
@@ -202,15 +217,15 @@ def _stars_among(candidates: Candidates, fit: StampFit, profile: Profile) -> Ind
         return rows
     source, frame = renumbered(candidates.source[rows]), renumbered(candidates.frame[rows])
     variance = _shape_variance(fit, rows, size[rows], fit.typical_misfit(rows))
-    return rows[on_locus(source, frame, size[rows], variance)]
+    return rows[on_locus(source, frame, candidates.places[rows], size[rows], variance)]
 
 
-def _fit_shapes(stamps: Stamps, profile: Profile, start: Array) -> StampFit:
+def _fit_shapes(stamps: Stamps, profile: Profile, start: Array, misfit: Array) -> StampFit:
     """Fit each stamp's blur, to a star whose flux and centroid are known without any model.
 
     An undersampled star has too few pixels for a rough model to give all three.
     """
-    first = fit_stamps(stamps, profile, start, FIXED_SHAPE)
+    first = fit_stamps(stamps, profile, start, FIXED_SHAPE, misfit=misfit)
     start, known = start.copy(), np.zeros_like(start)
     start[:, FLUX] = first.parameters[:, FLUX] + first.excess
     start[:, SKY] = first.parameters[:, SKY]
@@ -218,7 +233,7 @@ def _fit_shapes(stamps: Stamps, profile: Profile, start: Array) -> StampFit:
     known[:, PLACE] = 1 / (
         9 * first.variances(FIXED_SHAPE)[:, PLACE] + (_CENTROID_FLOOR * stamps.side[:, None]) ** 2
     )
-    return fit_stamps(stamps, profile, start, FREE_SHAPE, known=known)
+    return fit_stamps(stamps, profile, start, FREE_SHAPE, known=known, misfit=misfit)
 
 
 def _within_limits(blurs: list[Blur], frames: Sequence[Frame], profile: Profile) -> list[Blur]:

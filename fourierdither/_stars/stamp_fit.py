@@ -122,7 +122,7 @@ def fit_stamps(
     *,
     derivatives: int = FREE_SHAPE,
     known: Array | None = None,
-    misfit: float = 0.0,
+    misfit: Array | float = 0.0,
     quickly: bool = False,
 ) -> StampFit:
     """Fit the first ``free`` parameters, with weak priors about their starting values.
@@ -146,7 +146,7 @@ def fit_stamps(
         np.stack([start, weights], axis=1),
         free,
         *(_QUICKLY if quickly else _CLOSELY),
-        max(misfit / _USUAL_MISFIT, 1.0),
+        np.maximum(misfit / _USUAL_MISFIT, np.ones(count)),
         _work_space(profile),
         parameters,
         equations,
@@ -243,7 +243,7 @@ def _fit(
     free: int,
     precision: float,
     steps: int,
-    roughness: float,
+    roughness: Array,
     work: Array,
     stars: Array,
     equations: Array,
@@ -303,7 +303,7 @@ def _fit(
                         continue
                     # Rings and wings fade with distance, so that far out a smaller hit is seen.
                     rough = floor * (3 * core / max(distance, 3 * core)) ** 2
-                    rough = roughness**2 * (rough + (_ROUGH_VALUE * model) ** 2)
+                    rough = roughness[m] ** 2 * (rough + (_ROUGH_VALUE * model) ** 2)
                     tolerance = _OUTLIER**2 * (noise + rough)
                     weight = 1.0 if is_first else (tolerance / (tolerance + miss * miss)) ** 2
                     slopes[0], slopes[1], slopes[2], slopes[3] = shape, 1.0, by_x, by_y

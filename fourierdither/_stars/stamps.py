@@ -20,6 +20,8 @@ _APERTURE_FWHM, _LEAST_APERTURE = 2.5, 4.0
 _BLURRED = 1.5
 # The ring of sky around the aperture is this many pixels wide.
 _RING = 2.0
+# A frame without errors is taken to have at least this many times its noise for a sky: 100 photons.
+_DARKEST_SKY = 10.0
 # No stamp reaches further from its middle, in binned pixels.
 _LARGEST_REACH = 16
 
@@ -138,8 +140,12 @@ def _read(
     with np.errstate(all="ignore"):
         values = frame.data[box.slices][index] - np.float64(frame.median)
         values = (values / noise).astype(np.float32)
-        variance = np.ones_like(values)
-        if frame.uncertainty is not None:
+        if frame.uncertainty is None:
+            # The sky's own level and noise tell the gain, unless it has been subtracted.
+            variance = 1 + np.maximum(values, 0) / np.float32(
+                max(frame.median / noise, _DARKEST_SKY)
+            )
+        else:
             stated = frame.uncertainty[box.slices][index].astype(float) ** frame.power
             variance = (stated * (frame.variance_factor / noise**2)).astype(np.float32)
     bad |= ~np.isfinite(values)

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from fourierdither._core.frame import Frame
+from fourierdither._core.pixel_map import PixelMap
+from fourierdither._stars.catalogue import match_detections
+from fourierdither._stars.finder import Sources
 from fourierdither.datasets import simulate_field
 
 from ..mosaic.helpers import PATTERNS, StarGrid
@@ -53,8 +57,11 @@ def test_stars_beside_far_brighter_ones():
     grid = StarGrid(flux=[1e3, 1e4, 1e5, 1e6])
     found = measure(grid.frames(*PATTERNS["box"], np.random.default_rng(0), np.linspace(0, 0.7, 4)))
     bright = grid.flux > 1e4
-    ratios = table(found, "flux")[rows_at(found, grid.places[bright])] / grid.flux[bright, None]
-    assert_allclose(ratios, np.median(ratios), rtol=0.02)
+    rows = rows_at(found, grid.places[bright])
+    ratios = table(found, "flux")[rows] / grid.flux[bright, None]
+    errors = np.sqrt(table(found, "flux_variance")[rows]) / grid.flux[bright, None]
+    assert (np.abs(ratios - ratios.mean(axis=1, keepdims=True)) < 3 * errors).all()
+    assert_allclose(ratios, 0.94, atol=0.06)
 
 
 def test_blends_are_parted_and_keep_their_fluxes():
@@ -103,8 +110,15 @@ def test_neither_the_unit_nor_the_workers_matter():
     assert_allclose(measure(tiny, BOX).photometry.flux * 1e21, found.photometry.flux, rtol=1e-4)
 
 
-def test_the_catalogue_of_a_deep_stack_of_transients_is_bounded():
-    images = [light(scattered(30, 48, seed), 48, halo=0) for seed in range(40)]
-    found = measure(observe(images), np.zeros((40, 2)))
-    assert np.bincount(found.photometry.frame).max() <= 48 * 81
-    assert not found.catalogue.is_star.any()
+def test_hits_do_not_pile_up_in_the_catalogue_of_a_deep_stack():
+    rng, stars, shape = np.random.default_rng(0), scattered(20, 4000)[:, :2], (4000, 4000)
+    frame = Frame("", np.broadcast_to(0.0, shape), None, 0.0, pixel_map=PixelMap.translation())
+
+    def detections():
+        pixels, ones = np.vstack([rng.uniform(0, 3999, (300, 2)), stars]), np.ones(320)
+        return Sources(pixels, ones, 4.5 * ones, np.linspace(900, 90, 320), ones, ones), 1.0
+
+    found = {n: detections() for n in range(40)}
+    matches = match_detections([frame] * 40, found, dict.fromkeys(found, frame.box))
+    assert len(matches.places) < 12 * 300
+    assert_allclose(np.sort(matches.places[matches.is_confirmed], axis=0), np.sort(stars, axis=0))

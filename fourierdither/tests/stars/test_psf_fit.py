@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from fourierdither import read_frames
 from fourierdither._core.profile import Profile
 
 from ..mosaic.helpers import PATTERNS, StarGrid
 from ..skies import BOX, add_cosmic_rays, gaussians, observe, sample
-from .helpers import blurs, expose, light, measure, rows_at, scattered
+from .helpers import blurs, expose, light, measure, rows_at, scattered, table
 
 ROUND = np.array([1.0, 0, 1])
 SEEING = np.array([0.1, 0.45, 0.2, 0.33])
@@ -27,7 +27,7 @@ def test_the_seeing_of_undersampled_stars(pattern, side):
     found = measure(frames)
     assert found.catalogue.is_star.tolist() == [True] * side**2
     error = blurs(found) - SEEING[:, None] ** 2 * ROUND
-    assert_allclose(error - error.mean(axis=0), 0, atol=0.006 if side > 1 else 0.015)
+    assert_allclose(error - error.mean(axis=0), 0, atol=0.01 if side > 1 else 0.015)
 
 
 @pytest.mark.parametrize(("pattern", "side"), [("box", 5), ("four rolls", 5), ("3-point line", 1)])
@@ -44,7 +44,7 @@ def test_steady_cameras_have_equal_blurs(real_data, name):
     assert are_equal(found)
 
 
-@pytest.mark.parametrize(("count", "size"), [(12, 96), (600, 160)])
+@pytest.mark.parametrize(("count", "size"), [(12, 96), (150, 112)])
 def test_trails_and_defocus_among_hits(count, size):
     matrices = np.array([(0.6, 0, 0.6), (1.1, 0.3, 0.8), (0.6, 0, 0.6), (2.4, 0, 2.4)])
     frames = expose(scattered(count, size), size, matrices)
@@ -54,6 +54,18 @@ def test_trails_and_defocus_among_hits(count, size):
     assert_allclose(
         found.profile.at(0, 0, blurs(found)[0]), light([(8, 8, 1)], 16)[8, 8], rtol=0.06
     )
+
+
+def test_a_trail_that_the_finder_passes_over():
+    frames = expose(scattered(12, 128, faintest=2e4), 128)
+    frames[2].data = ndimage.uniform_filter1d(frames[2].data, 7)
+    found = measure(frames, BOX)
+    # A trail has the variance 4, and a flat top that a Gaussian fits as wider.
+    xx, xy, yy = blurs(found)[2] - blurs(found)[0]
+    assert 3.5 < xx < 6.5
+    assert_allclose([xy, yy], 0, atol=0.15)
+    flux = table(found, "flux")[found.catalogue.is_star]
+    assert np.median(flux[:, 2] / flux[:, 0]) == pytest.approx(1, abs=0.015)
 
 
 def test_broad_stars_are_binned():

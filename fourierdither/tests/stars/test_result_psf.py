@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from astropy.nddata import CCDData
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from fourierdither import FourierCombiner, MosaicCombiner, rectify, wiener_filter
 
-from ..mosaic.helpers import PATTERNS, StarGrid, measure_star, star_profile
+from ..mosaic.helpers import PATTERNS, StarGrid, star_profile
 from ..skies import BOX, Stars, observe, tangent_wcs
 from .helpers import expose
 
@@ -21,6 +21,13 @@ def optics(psf, blurs=(0.0,)):
     splines = np.mean([star_profile(0.96, blur) for blur in blurs], axis=0)
     truth = ndimage.map_coordinates(splines, at * Stars.FINE, order=5, prefilter=False)
     return truth / truth.sum()
+
+
+def gaussian_fwhm(psf):
+    squares = np.sum((np.indices(psf.shape) - len(psf) // 2) ** 2, axis=0)
+    return optimize.leastsq(
+        lambda p: (p[0] * 2 ** (-4 * squares / p[1] ** 2) - psf).ravel(), [psf.max(), 3]
+    )[0][1]
 
 
 def box_frames(**keywords):
@@ -43,7 +50,7 @@ def test_a_mosaic_of_frames_that_differ(tmp_path):
     combiner = MosaicCombiner(frames, offsets="wcs")
     psf = combiner.combine().psf
     assert_allclose(psf, optics(psf, [np.sqrt(np.mean(np.square(SEEING)))]), atol=0.04 * psf.max())
-    widths = [measure_star(optics(psf, [blur]), 16, 16, 2)[2] for blur in SEEING]
+    widths = [gaussian_fwhm(optics(psf, [blur])) / 2 for blur in SEEING]
     assert_allclose(combiner.summary["fwhm"], widths, rtol=0.05)
     combiner.write(tmp_path / "mosaic.fits")
     assert_allclose(CCDData.read(tmp_path / "mosaic.fits").psf, psf, atol=1e-3 * psf.max())
