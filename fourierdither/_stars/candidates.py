@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .._core.frame import Frame
 from .._core.parallel import Runner
@@ -16,7 +17,7 @@ from .catalogue import Matches, View, is_crowded
 from .finder import best_in_cells
 from .locus import SURE_CLUMP
 from .stamps import Stamps, Window, cut_stamps
-from .statistics import Array, Indices
+from .statistics import MAD_TO_SIGMA, Array, Indices, row_medians
 
 # A source shows its shape from this signal-to-noise ratio.
 LEAST_SIGNAL = 8.0
@@ -25,12 +26,27 @@ LEAST_SIGNAL = 8.0
 _CELLS, _PER_CELL, _LEAST_PER_CELL, _MOST_STAMPS = 4, 6, 2, 3000
 # Stars that the finder misses are first taken to be this many times as wide as the usual ones.
 _SMEARED = 2.0
+# Beyond its noise, the sky around a star may vary by this share of the peak, rms.
+_STRUCTURE = 0.05
+# So many neighbours are taken out of a stamp, if they are at most this much wider than its source.
+_NEIGHBOURS, _WIDEST_NEIGHBOUR = 12, 1.5
+
+
+class Neighbours(NamedTuple):
+    """A row for each other source whose light reaches a stamp."""
+
+    stamp: Indices
+    apart: Array
+    """Its place less that of the stamp's source."""
+    share: Array
+    """Its rough flux over that of the stamp's source."""
 
 
 class Candidates(NamedTuple):
     """A row for each source in each frame."""
 
     stamps: Stamps
+    neighbours: Neighbours
     source: Indices
     frame: Indices
     places: Array
@@ -38,6 +54,8 @@ class Candidates(NamedTuple):
     """Its centroid in that frame, less its place in the catalogue."""
     variance: Array
     """Roughly that of the Gaussian that fits it."""
+    scale: Array
+    """What takes a flux in its stamp to the stack's scale."""
     is_forced: NDArray[np.bool_]
     """Whether only other frames detected it, so that its shift and variance are guesses."""
 
@@ -79,10 +97,45 @@ def choose_candidates(
         places = matches.places[source]
         jobs.append((frame, pixels, places, replace(window, reach=reach)))
         number, shift = np.full(len(rows), view.number), frame.pixel_map(pixels) - places
+        scale = np.full(len(rows), np.sqrt(frame.noise) * window.binning * view.side**2)
         is_forced = np.isinf(view.signal_to_noise[rows])
-        columns.append((source, number, places, shift, view.sigma[rows] * sigma, is_forced))
+        columns.append((source, number, places, shift, view.sigma[rows] * sigma, scale, is_forced))
     stamps = Stamps.joined(list(runner.stream(_cut, jobs, "Measuring the PSF")))
-    return Candidates(stamps, *map(np.concatenate, zip(*columns, strict=True)))
+    if not (kept := _stands_out(stamps)).any():
+        return None
+    stamps = stamps[kept]
+    sources, *rest = (np.concatenate(column)[kept] for column in zip(*columns, strict=True))
+    return Candidates(stamps, _neighbours(matches, sources, stamps), sources, *rest)
+
+
+def _stands_out(stamps: Stamps) -> NDArray[np.bool_]:
+    """Return which sources are far above any structure around them, unlike a knot on a planet."""
+    count, size = stamps.values.shape[:2]
+    step = np.sqrt(np.abs(np.linalg.det(stamps.jacobian)))
+    radii = np.hypot(*np.indices((size, size)) - size // 2).ravel() * step[:, None]
+    values, apertures = stamps.values.reshape(count, -1), stamps.aperture[:, None]
+    ring = np.where((radii > apertures) & (radii < stamps.radius[:, None]), values, np.nan)
+    sky = row_medians(ring)
+    scatter = MAD_TO_SIGMA * row_medians(np.abs(ring - sky[:, None]))
+    noise = np.median(stamps.variance[:, 0], axis=1)
+    structure = np.sqrt(np.maximum(scatter**2 - 2 * noise, 0))
+    peak = np.fmax.reduce(np.where(radii < apertures / 3, values, np.nan), axis=1) - sky
+    # A stamp that has no ring shows no structure.
+    return np.asarray(~(structure > _STRUCTURE * peak))
+
+
+def _neighbours(matches: Matches, sources: Indices, stamps: Stamps) -> Neighbours:
+    confirmed, reach = np.flatnonzero(matches.is_confirmed), stamps.radius + stamps.aperture / 2
+    places = matches.places[sources]
+    distance, nearest = KDTree(matches.places[confirmed]).query(
+        places, _NEIGHBOURS, 0, 2, reach.max()
+    )
+    stamp, column = np.nonzero((distance > 0) & (distance < reach[:, None]))
+    other = confirmed[nearest[stamp, column]]
+    is_sharp = matches.sigma[other] < _WIDEST_NEIGHBOUR * matches.sigma[sources[stamp]]
+    stamp, other = stamp[is_sharp], other[is_sharp]
+    share = matches.flux[other] / matches.flux[sources[stamp]]
+    return Neighbours(stamp, matches.places[other] - places[stamp], share)
 
 
 def _filled(view: View, matches: Matches, clear: NDArray[np.bool_], sigma: float) -> View:

@@ -51,6 +51,7 @@ class Matches:
     places: Array
     flux: Array
     """A rough one, on the stack's scale."""
+    sigma: Array
     is_confirmed: NDArray[np.bool_]
     """Whether half of the frames that cover it show it, and two of them if there are two.
 
@@ -91,7 +92,7 @@ def match_detections(
     maps = {n: m for n in found if (m := frames[n].pixel_map) is not None}
     parts = [_on_plane(n, *found[n], maps[n], boxes[n]) for n in maps]
     if not any(len(part.frame) for part in parts):
-        return Matches(np.empty((0, 2)), np.empty(0), np.empty(0, bool), [])
+        return Matches(np.empty((0, 2)), np.empty(0), np.empty(0), np.empty(0, bool), [])
     seen = _Detections._make(map(np.concatenate, zip(*parts, strict=True)))
     source = _merge(seen.places, seen.reach, seen.significance)
     # Of two detections of one source in a frame, the one with the higher peak comes first.
@@ -112,7 +113,7 @@ def match_detections(
     showing = covering[np.concatenate([view.signal_to_noise for view in views]) > 0]
     chances, sightings = (np.bincount(rows, minlength=count) for rows in (covering, showing))
     confirmed = sightings >= np.maximum(chances / 2, np.clip(chances, 1, 2))
-    return Matches(tree.data, flux, confirmed & ~_in_glare(tree, flux, sigma), views)
+    return Matches(tree.data, flux, sigma, confirmed & ~_in_glare(tree, flux, sigma), views)
 
 
 def _on_plane(

@@ -17,7 +17,7 @@ from .statistics import Array, Indices, group_medians, rows_of_groups
 _CLUMP = 0.1
 # A narrower clump is taken for the stars if it has this share of the richest one's members.
 _LEAST_SHARE = 0.2
-# A source is on the locus if its size is within this share of the stars', beyond its noise.
+# A source is on the locus if its size is within this share of the stars'.
 LOCUS_WIDTH = 0.25
 # So many sources of one size are stars, whatever the other frames show.
 SURE_CLUMP = 3
@@ -44,12 +44,15 @@ def on_locus(
     relative = np.maximum(group_medians(source, size / level[frame], sources), _CLUMP)
     errors = 1 / np.bincount(source, level[frame] ** 2 / variance)
     centre, _ = _narrowest_clump(relative, errors)
-    is_star = np.abs(relative - centre) < LOCUS_WIDTH * centre + 2 * np.sqrt(errors)
-    # Over a wide field the PSF changes, so the locus is followed from star to star.
+    # A source too faint to be told from a galaxy is not given the benefit of the doubt.
+    is_star = np.abs(relative - centre) < LOCUS_WIDTH * centre
+    is_star[np.argmin(np.abs(relative - centre))] = True
+    # Over a wide field the PSF changes, so the locus is followed from star to star. The
+    # narrower neighbours count, or it would creep up into the galaxies.
     places = places[np.unique(source, return_index=True)[1]]
     for _ in range(3 if np.count_nonzero(is_star) > 2 * _NEIGHBOURS else 0):
         nearest = KDTree(places[is_star]).query(places, _NEIGHBOURS)[1]
-        local = np.median(relative[is_star][nearest], axis=1)
+        local = np.sort(relative[is_star][nearest], axis=1)[:, _NEIGHBOURS // 3]
         is_star |= np.abs(relative - local) < LOCUS_WIDTH * local
     return np.asarray(is_star[source])
 
@@ -58,7 +61,8 @@ def _narrowest_clump(size: Array, variance: Array) -> tuple[float, float]:
     """Return its size, and about how many well measured sources it has."""
     best = np.argsort(variance / size**2, kind="stable")[:_MOST_SOURCES]
     logs, widths = np.log(size[best]), _CLUMP**2 + variance[best] / size[best] ** 2
-    votes = _CLUMP**2 / widths
+    # Faint sources are many, and mostly galaxies, so their votes fall off quickly.
+    votes = (_CLUMP**2 / widths) ** 2
     kernel = votes * np.exp(-((logs[:, None] - logs) ** 2) / (2 * widths))
     support = kernel.sum(axis=1)
     centre = logs[support >= _LEAST_SHARE * support.max()].min()

@@ -162,7 +162,9 @@ def with_wings(table: Rows, fwhm: Array) -> Rows:
     prior = (_WINGS_PER_SEEING * np.log(fwhm[numbers]).std()) ** 2
     shrunk += (prior / (prior + variance))[:, None] * (level - shrunk)
     trust = 1 / (1 + 1 / np.sum(_CORRECTION_PRIOR**2 / 4 / variance))
-    factors = np.full(table.frame.max() + 1, 1 + np.clip(trust * mean, 0, _LARGEST_WINGS))
+    factors = np.full(
+        table.frame.max() + 1, 1 + np.clip(trust * mean, -_LARGEST_WINGS / 10, _LARGEST_WINGS)
+    )
     factors[numbers] *= (1 + shrunk[:, 0]) / (1 + mean)
     factor = factors[table.frame]
     return table._replace(flux=table.flux * factor, flux_variance=table.flux_variance * factor**2)

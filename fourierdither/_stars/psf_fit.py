@@ -37,6 +37,7 @@ from .stamp_fit import (
     starting_values,
     to_matrix,
     to_shape,
+    without_neighbours,
 )
 from .stamps import Stamps
 from .statistics import Array, Indices, group_medians, renumbered, rows_of_groups
@@ -53,13 +54,15 @@ _CORE_SHARE = 0.65
 # The good pixels must hold this share of the square of a star's model. Saturation leaves less.
 LEAST_COVERAGE = 0.7
 # One or two sources that the model misses by this much are no stars, nor are many that it misses by
-# twice that. Real ones miss by 0.02 to 0.1, and the clouds of Neptune by 0.6.
-_NO_STAR = 0.2
+# twice that. Real ones miss by 0.02 to 0.1, and a planet's disc by 0.17 or more.
+_NO_STAR = 0.15
 # Pixel phases scatter the S of an undersampled star by this many misfits, times its variance.
 _SCATTER_PER_MISFIT = 2.0
 # Between these variances of its core, in its own pixels squared, a star is lost in one pixel. The
 # blur of such a frame can be off by this much.
 _UNRESOLVED, _UNRESOLVED_ERROR = (0.12, 0.17), 0.1
+# From about this variance, a star's own pixels give its flux and its place.
+_WELL_SAMPLED = 0.35
 # Flat fields and the pixels' own response leave this share of any flux in doubt.
 FLUX_FLOOR = 0.003
 # A windowed centroid is good to about this many pixels, however bright the star.
@@ -112,7 +115,7 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
         renumbered(source),
         renumbered(number),
         fit.parameters[rows, SHAPE] - explained[number],
-        _shape_variance(fit, rows, size, misfits[number]),
+        _shape_variance(fit, rows, size, _spoilage(candidates, fit, rows, misfits[number])),
         _SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size,
     )
     bounds = [m.bounds(frames[n].box) for n in used if (m := frames[n].pixel_map) is not None]
@@ -146,11 +149,14 @@ def _fit_candidates(
         if (np.abs(levels - held)[number, 0] < _SETTLED * (core + levels[number, 0])).all():
             break
         held, start[:, SHAPE] = levels, levels[candidates.frame]
-        badness = np.maximum(fit.chi_square(fit.typical_misfit(rows)), 1)
-        sampling = np.minimum((profile.variances[0] + fit.parameters[:, 4]) / stamps.side**2, 0.3)
-        quality = (fit.power / fit.pixel_variance / badness * sampling**2)[rows]
         misfits = _frame_misfits(candidates, fit, rows, count)[candidates.frame]
-        best = rows[np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]]
+        best = _best_for_profile(candidates, fit, rows, profile)
+        stamps = _alone(
+            candidates,
+            fit,
+            start,
+            replace(profile, variances=tuple(np.add(profile.variances, typical))),
+        )
         profile = fit_profile(stamps[best], start[best], core)
         start[:, 4] = np.maximum(start[:, 4], -0.7 * profile.variances[0])
         fit = _fit_shapes(stamps, with_rings(stamps[best], start[best], profile), start, misfits)
@@ -166,6 +172,28 @@ def _fit_candidates(
     if fit.typical_misfit(rows) > (_NO_STAR if are_few else 2 * _NO_STAR):
         return None
     return profile, fit, rows
+
+
+def _alone(candidates: Candidates, fit: StampFit, start: Array, profile: Profile) -> Stamps:
+    """Return the stamps less their neighbours, whose fluxes are known roughly."""
+    stamp, apart, share = candidates.neighbours
+    stars = start[stamp]
+    stars[:, PLACE] += apart
+    stars[:, FLUX] = share * np.maximum(fit.parameters[stamp, FLUX], 0)
+    return without_neighbours(candidates.stamps, profile, stamp, stars)
+
+
+def _best_for_profile(
+    candidates: Candidates, fit: StampFit, rows: Indices, profile: Profile
+) -> Indices:
+    """Return the rows that are brightest, best sampled and least spoilt."""
+    spoilage = _spoilage(candidates, fit, rows, fit.typical_misfit(rows))
+    sampling = (profile.variances[0] + fit.parameters[rows, 4]) / candidates.stamps.side[rows] ** 2
+    quality = np.minimum(sampling, 2 * _UNRESOLVED[1]) ** 2 / (
+        fit.pixel_variance[rows] / fit.power[rows] + spoilage
+    )
+    order = np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]
+    return rows[order[spoilage[order] <= max(np.median(spoilage), _NO_STAR**2)]]
 
 
 def _for_all_frames(
@@ -197,11 +225,27 @@ def _frame_misfits(candidates: Candidates, fit: StampFit, rows: Indices, count: 
     return misfits
 
 
-def _shape_variance(fit: StampFit, rows: Indices, size: Array, misfit: Array | float) -> Array:
-    """Return the variance of S from noise, and from a hit or a neighbour that spoils the fit."""
-    noise = fit.variances(FREE_SHAPE)[rows, SHAPE].mean(axis=1)
+def _spoilage(candidates: Candidates, fit: StampFit, rows: Indices, misfit: Array | float) -> Array:
+    """Return the square of the share by which a hit or a neighbour may have changed each stamp.
+
+    It shows as a bad fit, or as more light than the source has in the other frames.
+    """
     usual = 2 * (fit.expected[rows] / fit.power[rows] + misfit**2)
-    return np.asarray(noise + size**2 * np.maximum(fit.residual[rows] / fit.power[rows] - usual, 0))
+    badness = np.maximum(fit.residual[rows] / fit.power[rows] - usual, 0)
+    source, frame = renumbered(candidates.source[rows]), renumbered(candidates.frame[rows])
+    logs = np.log(fit.parameters[rows, FLUX] * candidates.scale[rows])
+    logs -= group_medians(source, logs, len(rows))[source]
+    logs -= (
+        (group_medians(frame, logs, len(rows))[frame]) * (np.bincount(frame) >= SURE_CLUMP)[frame]
+    )
+    noise = fit.excess_variance[rows] / fit.parameters[rows, FLUX] ** 2 + misfit**2
+    return np.asarray(badness + np.maximum(np.maximum(logs, 0) ** 2 - 4 * noise, 0))
+
+
+def _shape_variance(fit: StampFit, rows: Indices, size: Array, spoilage: Array) -> Array:
+    """Return the variance of each element of S."""
+    noise = fit.variances(FREE_SHAPE)[rows, SHAPE].mean(axis=1)
+    return np.asarray(noise + spoilage * np.maximum(size, np.median(size)) ** 2)
 
 
 def _stars_among(candidates: Candidates, fit: StampFit, profile: Profile) -> Indices:
@@ -216,23 +260,27 @@ def _stars_among(candidates: Candidates, fit: StampFit, profile: Profile) -> Ind
     if not len(rows):
         return rows
     source, frame = renumbered(candidates.source[rows]), renumbered(candidates.frame[rows])
-    variance = _shape_variance(fit, rows, size[rows], fit.typical_misfit(rows))
+    spoilage = _spoilage(candidates, fit, rows, fit.typical_misfit(rows))
+    variance = _shape_variance(fit, rows, size[rows], spoilage)
     return rows[on_locus(source, frame, candidates.places[rows], size[rows], variance)]
 
 
 def _fit_shapes(stamps: Stamps, profile: Profile, start: Array, misfit: Array) -> StampFit:
     """Fit each stamp's blur, to a star whose flux and centroid are known without any model.
 
-    An undersampled star has too few pixels for a rough model to give all three.
+    An undersampled star has too few pixels for a rough model to give all three. A well-sampled one
+    has enough, and its neighbours disturb an aperture more than a fit.
     """
     first = fit_stamps(stamps, profile, start, FIXED_SHAPE, misfit=misfit)
     start, known = start.copy(), np.zeros_like(start)
     start[:, FLUX] = first.parameters[:, FLUX] + first.excess
     start[:, SKY] = first.parameters[:, SKY]
-    known[:, FLUX] = 1 / (4 * first.excess_variance + (FLUX_FLOOR * start[:, FLUX]) ** 2)
-    known[:, PLACE] = 1 / (
-        9 * first.variances(FIXED_SHAPE)[:, PLACE] + (_CENTROID_FLOOR * stamps.side[:, None]) ** 2
-    )
+
+    size = (profile.variances[0] + start[:, 4]) / stamps.side**2
+    slack = 1 + (size / _WELL_SAMPLED) ** 4
+    known[:, FLUX] = 1 / (4 * first.excess_variance + (slack * FLUX_FLOOR * start[:, FLUX]) ** 2)
+    floor = (slack * _CENTROID_FLOOR * stamps.side)[:, None]
+    known[:, PLACE] = 1 / (9 * first.variances(FIXED_SHAPE)[:, PLACE] + floor**2)
     return fit_stamps(stamps, profile, start, FREE_SHAPE, known=known, misfit=misfit)
 
 

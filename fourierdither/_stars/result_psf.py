@@ -35,7 +35,7 @@ from .stamp_fit import (
     to_shape,
 )
 from .stamps import Stamps
-from .statistics import Array, Indices, robust_weights, weighted_median
+from .statistics import MAD_TO_SIGMA, Array, Indices, robust_weights, row_medians, weighted_median
 
 # The PSF reaches this many FWHM from its middle, and at least this many input pixels.
 _REACH_FWHM, _LEAST_REACH = 4.0, 8.0
@@ -147,9 +147,9 @@ class PsfSampler:
         # An image hardly larger than the star has no rim, and its faintest pixels are the sky.
         bare = np.isnan(rim).all(axis=1)
         rim[bare] = np.nanmin(values[bare], axis=(1, 2))[:, None]
-        sky = _medians(rim)
+        sky = row_medians(rim)
         values = values - sky[:, None, None]
-        noise = 1.4826 * _medians(np.abs(rim - sky[:, None]))
+        noise = MAD_TO_SIGMA * row_medians(np.abs(rim - sky[:, None]))
         noise = np.maximum(noise, 1e-5 * np.nanmax(np.abs(values), axis=(1, 2)))
         noise[noise == 0] = 1
         radius, ones = max(_CORE_REACH * self._reach, 2.5 * self._side), np.ones(count)
@@ -259,12 +259,6 @@ def _fit_sky(
         wing = max(float(np.sum(lever * values) / (np.sum(lever * falloff) + 1e-30)), 0)
         sky = level - wing * mean
     return sky, wing
-
-
-def _medians(rows: Array) -> Array:
-    """Return the median of the values that are not NaN in each row."""
-    good = np.count_nonzero(rows == rows, axis=1)
-    return np.asarray(np.sort(rows, axis=1)[np.arange(len(rows)), good // 2])
 
 
 def _significant(residuals: Array, variances: Array, model: Array) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._core.frame import Frame
 from .._core.geometry import Box
-from .statistics import Array, Indices
+from .statistics import Array, Indices, row_medians
 
 # Pixels are binned until a star's FWHM is no more than this many, which still samples it well.
 _WIDEST = 5.0
@@ -103,10 +103,7 @@ def cut_stamps(frame: Frame, pixels: Array, places: Array, window: Window) -> St
     values, variance = _read(frame, corners, size * binning, noise)
     if binning > 1:
         values, variance = _binned(values, variance, binning)
-    # NaN is sorted last.
-    ordered = np.sort(values[:, ::2, ::2].reshape(count, -1), axis=1)
-    good = np.count_nonzero(ordered == ordered, axis=1)
-    values -= ordered[np.arange(count), good // 2][:, None, None]
+    values -= row_medians(values[:, ::2, ::2].reshape(count, -1))[:, None, None]
 
     middles = corners + (size * binning - 1) / 2
     centre, right, up = frame.pixel_map(middles + np.array([[[0, 0]], [[1, 0]], [[0, 1]]]))

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+# A normal distribution's sigma over its median absolute deviation.
+MAD_TO_SIGMA = 1.4826
 # The median of the square of a unit normal deviate.
 _MEDIAN_SQUARE = 0.455
 # Student's t with this many degrees of freedom is the usual heavy-tailed stand-in for a Gaussian.
@@ -40,6 +42,13 @@ def group_means(
     sums = np.stack([np.bincount(groups, weights * column, count) for column in values.T], axis=1)
     totals = np.bincount(groups, weights, count) + prior_weight
     return np.asarray(sums / np.where(totals > 0, totals, 1)[:, None])
+
+
+def row_medians(rows: NDArray[np.floating]) -> Array:
+    """Return the median of the values that are not NaN in each row, far faster than numpy's."""
+    good = np.count_nonzero(rows == rows, axis=1)
+    # NaN is sorted last.
+    return np.asarray(np.sort(rows, axis=1)[np.arange(len(rows)), good // 2], float)
 
 
 def weighted_median(values: Array, weights: Array) -> Array:

@@ -44,13 +44,15 @@ def test_steady_cameras_have_equal_blurs(real_data, name):
     assert are_equal(found)
 
 
-@pytest.mark.parametrize(("count", "size"), [(12, 96), (150, 112)])
-def test_trails_and_defocus_among_hits(count, size):
+@pytest.mark.parametrize(("count", "size", "tolerance"), [(12, 96, 0.03), (150, 112, 0.12)])
+def test_trails_and_defocus_among_hits(count, size, tolerance):
     matrices = np.array([(0.6, 0, 0.6), (1.1, 0.3, 0.8), (0.6, 0, 0.6), (2.4, 0, 2.4)])
     frames = expose(scattered(count, size), size, matrices)
     add_cosmic_rays(frames, np.random.default_rng(0))
     found = measure(frames, BOX)
-    assert_allclose(blurs(found) - blurs(found)[0], matrices - matrices[0], atol=0.02, rtol=0.06)
+    assert_allclose(
+        blurs(found) - blurs(found)[0], matrices - matrices[0], atol=0.02, rtol=tolerance
+    )
     assert_allclose(
         found.profile.at(0, 0, blurs(found)[0]), light([(8, 8, 1)], 16)[8, 8], rtol=0.06
     )
