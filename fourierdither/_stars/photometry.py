@@ -54,7 +54,7 @@ _BRIGHT_NEIGHBOUR = 0.02
 _WINGS_PER_SEEING = 0.04
 # At r from a star, its wings hold about this share of its light per area, times sigma / r^3. A
 # neighbour's aperture and ring of sky differ by the second share of that.
-_WING_HEIGHT, _UNEVEN = 0.12, 0.1
+_WING_HEIGHT, _UNEVEN = 0.12, 0.15
 # Wings that differ by this share are as good as equal, and none hold more than the second.
 _NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
 # A fit is bad from this chi-square per degree of freedom: three times a typical star's rms.
@@ -209,12 +209,15 @@ def _deblended(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
     # The catalogue's order holds: a faint source's first fit may have slid on to a bright one.
     rank = np.arange(len(stamps)) - len(stamps) * job.is_confirmed
     is_brighter = rank[other] < rank[own]
+    # What only other frames show is not here, though its fit may take up another's residual.
+    is_here = job.is_confirmed | (job.view.signal_to_noise > 0)
     for is_first in (True, False) if len(pairs) else ():
         flux = fit.parameters[:, FLUX]
         trace = np.maximum(_TRACE_OF_PEAK * peak * flux[own], _TRACE_OF_NOISE)
         matters = (
             (flux[other] * reaching > trace) | (is_first & (gap == 0) & (flux[other] > 0))
         ) & (fit.coverage[other] > 0.01)
+        matters &= is_here[other]
         rows = np.unique(own[matters & (is_brighter == is_first)])
         # At first a faint source holds some of its bright neighbour's light, and gives none back.
         chosen = matters & np.isin(own, rows) & (is_brighter | (not is_first))
@@ -255,26 +258,29 @@ def _wings(job: FrameJob, frame: Frame, fit: StampFit, flux: Array) -> tuple[Arr
     stamps.values[stamp[k], y, x] = np.nan
     wide = _fit(job, stamps, start)
     wings[rows] = (wide.parameters[:, FLUX] + wide.excess) / flux[rows] - 1
-    variance[rows] = (wide.excess_variance + 1e-30) / flux[rows] ** 2
+    variance[rows] = wide.excess_variance / flux[rows] ** 2
     # Where the wide aperture is cut, or holds something large, it says nothing of the wings.
     wings[np.abs(wings) > 2 * _LARGEST_WINGS] = np.nan
     return wings, variance
 
 
 def _glare(job: FrameJob, fit: StampFit, size: Array) -> Array:
-    """Return the variance that the wings of its neighbours give each source's aperture."""
+    """Return the variance that its neighbours give each source's aperture."""
     window, flux = job.window, fit.parameters[:, FLUX] * job.is_confirmed
     distance, nearest = KDTree(job.places).query(job.places, [2, 3, 4, 5], 0, 2, 4 * window.radius)
     gap = np.maximum(distance - window.radius, window.aperture)
-    height = _WING_HEIGHT * np.sqrt(size)[:, None] * np.append(flux, 0)[nearest] / gap**3
-    return np.asarray(np.sum((_UNEVEN * np.pi * window.aperture**2 * height) ** 2, axis=1))
+    beside = np.append(flux, 0)[nearest]
+    height = _WING_HEIGHT * np.sqrt(size)[:, None] * beside / gap**3
+    # Within the aperture, a neighbour leaves the error of its model.
+    inside = job.misfit / 2 * beside * (distance < window.aperture)
+    return np.asarray(np.sum((_UNEVEN * np.pi * window.aperture**2 * height) ** 2 + inside**2, 1))
 
 
 def _total_flux(fit: StampFit, variance: Array, glare: Array, job: FrameJob) -> tuple[Array, Array]:
     """Return the fluxes with their share of the aperture's excess, and their variances."""
     fitted = fit.parameters[:, FLUX]
     # The aperture holds the fit's own noise too.
-    noise = np.maximum(fit.excess_variance - variance, fit.excess_variance / 4) + glare + 1e-30
+    noise = np.maximum(fit.excess_variance - variance, fit.excess_variance / 4) + glare
     model_variance = (job.misfit * fitted) ** 2
     correction, correction_variance = 0.0, 0.0
     if (stars := job.is_psf_star & (fitted > 0)).any():

@@ -15,6 +15,9 @@ from .statistics import Array
 # The prior of the profile, near a Moffat's with beta = 3: the outer Gaussians' amplitudes over the
 # core's, and the steps between the variances over the core's. Each is known to a factor of e.
 _USUAL_PROFILE = np.log([0.5, 0.15, 2.0, 7.0])
+# No step between the variances is more than this share of the stamps' radius squared. A wider
+# Gaussian could not be told from the sky.
+_WIDEST_STEPS = (0.08, 0.12)
 # A diffraction pattern's first ring is followed by Gaussians of these variances, over the core's.
 _RING_VARIANCES = (1.7, 3.0, 5.0)
 # The width of the prior on their amplitudes. They start at a trace, which has a derivative.
@@ -35,7 +38,8 @@ def _profile(logs: Array) -> Profile:
 def fit_profile(stamps: Stamps, start: Array, core: float) -> Profile:
     """Return three positive Gaussians, given a guess at the variance of the first."""
     logs = np.append(np.log(core), _USUAL_PROFILE)
-    usual = logs.copy()
+    usual, prior = logs.copy(), np.ones(5)
+    widest = np.log(np.median(stamps.radius) ** 2 * np.array(_WIDEST_STEPS))
     least = np.max(LEAST_VARIANCE * stamps.side**2 - start[:, 4] - stamps.smear)
     shared = [4, *range(FREE_SHAPE, WITH_PROFILE)]
     for _ in range(10):
@@ -47,11 +51,14 @@ def fit_profile(stamps: Stamps, start: Array, core: float) -> Profile:
         chain[[0, 3, 4], 0] = core, middle - core, outer - core
         chain[3:, 3:] = [[middle - core, 0], [middle - core, outer - middle]]
         normal = chain.T @ normal @ chain
-        step = np.linalg.solve(normal + np.eye(5), chain.T @ gradient + usual - logs)
+        step = np.linalg.solve(normal + np.diag(prior), chain.T @ gradient + prior * (usual - logs))
         if step @ normal @ step < 0.02 * len(stamps):
             break
         logs += step / max(1, np.abs(step).max() / 0.7)
         logs[0] = np.log(max(np.exp(logs[0]), least))
+        held = 3 + np.flatnonzero(logs[3:] > widest - logs[0])
+        logs[held] = usual[held] = widest[held - 3] - logs[0]
+        prior[held] = 1e9
     return profile
 
 
@@ -73,7 +80,8 @@ def with_rings(stamps: Stamps, start: Array, profile: Profile) -> Profile:
         amplitudes[1:] += np.linalg.solve(
             normal + prior, gradient + prior @ (usual - amplitudes[1:])
         )
-    return Profile(tuple(amplitudes / amplitudes.sum()), variances)
+    total = amplitudes.sum()
+    return Profile(tuple(amplitudes / total), variances) if 0.5 < total < 2 else profile
 
 
 def _shared_equations(fit: StampFit, shared: list[int]) -> tuple[Array, Array]:

@@ -119,9 +119,10 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
         _SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size,
     )
     bounds = [m.bounds(frames[n].box) for n in used if (m := frames[n].pixel_map) is not None]
-    areas = 1 + 12 * explained[used, 0]
-    sampling = (profile.variances[0] + explained[used, 0]) / areas
-    doubt = (areas * np.interp(sampling, _UNRESOLVED, (_UNRESOLVED_ERROR, 0))) ** 2
+    areas = 1 + 12 * explained[:, 0]
+    unresolved = np.interp((profile.variances[0] + explained[:, 0]) / areas, _UNRESOLVED, (1, 0))
+    doubt = (_UNRESOLVED_ERROR * areas * unresolved)[used] ** 2
+    misfits = np.maximum(misfits, _NO_STAR * unresolved)
     blurred = fit_blurs(shapes, candidates.places[rows], size, bounds, doubt)
     profile, shrunk, measured = _for_all_frames(profile, blurred, used, frames)
     return PsfFit(profile, shrunk, measured, misfit, misfits, np.unique(source))

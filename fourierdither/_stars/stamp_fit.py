@@ -36,6 +36,8 @@ _ROUGH_VALUE, _ROUGH_PEAK = 0.12, 0.02
 _USUAL_MISFIT, LEAST_MISFIT = 0.04, 0.01
 # A pixel has a quarter of its weight left when it misses by this many times the tolerance.
 _OUTLIER = 4.0
+# A pixel this many times the frame's noise below the sky counts as bad.
+_DEAD = 10.0
 # The narrowest Gaussian has at least this variance, in pixels squared. A pixel's own is 1/12.
 LEAST_VARIANCE = 0.1
 # A core with less variance than this, in pixels squared, is averaged over the pixel.
@@ -166,7 +168,7 @@ def fit_stamps(
         residual,
         expected,
         inner - ratio * outer,
-        inner_noise + ratio**2 * outer_noise,
+        np.maximum(inner_noise + ratio**2 * outer_noise, 1),
     )
 
 
@@ -299,7 +301,8 @@ def _fit(
                     model, noise = star[0] * shape, variance[m, row, column]
                     miss = values[m, row, column] - star[1] - model
                     total[2] += model * model
-                    if miss != miss:
+                    # However rough the model, light is not negative: such a pixel is dead.
+                    if not miss + model > -_DEAD:
                         continue
                     # Rings and wings fade with distance, so that far out a smaller hit is seen.
                     rough = floor * (3 * core / max(distance, 3 * core)) ** 2

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
 from fourierdither._core.parallel import Runner
 from fourierdither._core.pixel_map import PixelMap
@@ -54,6 +55,13 @@ def light(stars, size, offset=(0, 0), matrix=(0.6, 0, 0.6), halo=0.15):
 def expose(stars, size, matrices=((0.6, 0, 0.6),) * 4, offsets=BOX, seed=0):
     images = [light(stars, size, *pair) for pair in zip(offsets, matrices, strict=True)]
     return observe(images, np.random.default_rng(seed))
+
+
+def gaussian_fwhm(psf):
+    squares = np.sum((np.indices(psf.shape) - len(psf) // 2) ** 2, axis=0)
+    return optimize.leastsq(
+        lambda p: (p[0] * 2 ** (-4 * squares / p[1] ** 2) - psf).ravel(), [psf.max(), 3]
+    )[0][1]
 
 
 def blurs(found):

@@ -38,7 +38,7 @@ def test_fluxes_and_places_scatter_as_their_errors_say(stated):
 
 
 def test_wings_that_grow_with_the_seeing_are_counted():
-    stars = GRID.reshape(11, 11, 3)[::3, ::3].reshape(-1, 3) + (0, 0, 3e4)
+    stars = np.add(GRID.reshape(11, 11, 3)[::3, ::3].reshape(-1, 3), (0, 0, 3e4))
 
     def moffats(width):
         return lambda x, y: sum(
@@ -84,6 +84,14 @@ def test_hits_do_not_draw_a_fit_away():
     assert np.nanmin(change / table(clean, "flux")[stars]) > -0.1
     assert np.nanmean(change**2 < 25 * table(found, "flux_variance")[rows]) > 0.93
     assert found.catalogue.is_star.sum() <= clean.catalogue.is_star.sum() + 1
+
+
+def test_dead_pixels_that_are_not_flagged():
+    stars, rng = scattered(30, 160, faintest=2e4), np.random.default_rng(0)
+    frames = expose(stars, 160)
+    frames[1].data[rng.random((160, 160)) < 0.04] = -700
+    flux = table(measure(frames, BOX), "flux")[:25]
+    assert np.nanmedian(flux[:, 1] / flux[:, 0]) == pytest.approx(1, abs=0.005)
 
 
 def test_a_blank_frame_a_transient_a_saturated_star_and_an_edge():

@@ -8,9 +8,9 @@ from scipy import ndimage, optimize
 from fourierdither import read_frames
 from fourierdither._core.profile import Profile
 
-from ..mosaic.helpers import PATTERNS, StarGrid
+from ..mosaic.helpers import PATTERNS, StarGrid, star_profile
 from ..skies import BOX, add_cosmic_rays, gaussians, observe, sample
-from .helpers import blurs, expose, light, measure, rows_at, scattered, table
+from .helpers import blurs, expose, gaussian_fwhm, light, measure, rows_at, scattered, table
 
 ROUND = np.array([1.0, 0, 1])
 SEEING = np.array([0.1, 0.45, 0.2, 0.33])
@@ -58,6 +58,18 @@ def test_trails_and_defocus_among_hits(count, size, tolerance):
     )
 
 
+@pytest.mark.parametrize("cutoff", [0.3, 0.45, 0.7, 1.4])
+def test_optics_of_any_sampling(cutoff):
+    frames = StarGrid(side=4, size=72, cutoff=cutoff).frames(
+        *PATTERNS["box"], np.random.default_rng(0)
+    )
+    found = measure(frames)
+    truth = star_profile(cutoff)[3::3, 3::3][95:160, 95:160]
+    assert found.catalogue.is_star.sum() == 16
+    assert are_equal(found)
+    assert found.profile.fwhm() == pytest.approx(gaussian_fwhm(truth) / 4, rel=0.07)
+
+
 def test_a_trail_that_the_finder_passes_over():
     frames = expose(scattered(12, 128, faintest=2e4), 128)
     frames[2].data = ndimage.uniform_filter1d(frames[2].data, 7)
@@ -81,7 +93,7 @@ def test_broad_stars_are_binned():
 def test_a_misplaced_or_clouded_frame_is_not_blurred():
     frames = expose(LONE, 48)
     frames[2].data = 100 + (frames[2].data - 100) / 2
-    assert are_equal(measure(frames, BOX + [(0, 0), (0.7, -0.5), (0, 0), (0, 0)]))
+    assert are_equal(measure(frames, np.add(BOX, [(0, 0), (0.7, -0.5), (0, 0), (0, 0)])))
 
 
 @pytest.mark.parametrize("charge", [3e3, 1e4, 1e5])

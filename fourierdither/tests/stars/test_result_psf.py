@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from astropy.nddata import CCDData
 from numpy.testing import assert_allclose
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from fourierdither import FourierCombiner, MosaicCombiner, rectify, wiener_filter
 
 from ..mosaic.helpers import PATTERNS, StarGrid, star_profile
 from ..skies import BOX, Stars, observe, tangent_wcs
-from .helpers import expose
+from .helpers import expose, gaussian_fwhm
 
 SEEING = [0.1, 0.45, 0.2, 0.33]
 
@@ -21,13 +21,6 @@ def optics(psf, blurs=(0.0,)):
     splines = np.mean([star_profile(0.96, blur) for blur in blurs], axis=0)
     truth = ndimage.map_coordinates(splines, at * Stars.FINE, order=5, prefilter=False)
     return truth / truth.sum()
-
-
-def gaussian_fwhm(psf):
-    squares = np.sum((np.indices(psf.shape) - len(psf) // 2) ** 2, axis=0)
-    return optimize.leastsq(
-        lambda p: (p[0] * 2 ** (-4 * squares / p[1] ** 2) - psf).ravel(), [psf.max(), 3]
-    )[0][1]
 
 
 def box_frames(**keywords):
