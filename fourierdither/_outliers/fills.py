@@ -19,7 +19,7 @@ from .._elimination.phases import noise_amplification
 from .._elimination.stack import Stack
 from .._scene.cutouts import Cutouts, FrameSet, find_pixel, sample_at
 from .disagreement import warn_of_mismatch
-from .forecast import Forecast
+from .forecast import STRENGTH, Forecast
 from .groups import BOX_SIDE, plan_jobs
 from .neighbours import Indices, spread
 from .rejection import Measured, Rejection
@@ -143,6 +143,9 @@ def _fill(
 ) -> _Rows:
     cutouts = forecast.cutouts
     frame, y, x = cutouts.pixels(samples)
+    fellows = forecast.at(np.bincount(forecast.place[cutouts.bad]), samples) - 1
+    # Where several frames are bad, a star may saturate. A scene of the usual strength would cut it.
+    forecast.contrast.ravel()[forecast.place[samples[fellows > 1]]] /= STRENGTH
     expected = forecast.expect(samples, cutouts.bad)
     clean, blind = expected.good_variance.astype(float), np.isnan(expected.value)
     # A fill repeats its neighbours' noise, which the elimination takes to be independent. Their
@@ -157,8 +160,10 @@ def _fill(
     variance[lost] = np.maximum(variance, FILL_VARIANCE_LIMIT * usual)[lost]
     penalty = variance / usual
     # The fills of several frames at one place tell no more than the frames that are left.
-    fellows = forecast.at(np.bincount(forecast.place[cutouts.bad]), samples) - 1
-    variance += usual * fellows / np.maximum(forecast.at(forecast.depth, samples), 1)
+    left = forecast.at(forecast.sigma, samples) ** 2 / np.maximum(
+        forecast.at(forecast.depth, samples), 1
+    )
+    variance += fellows * (left + np.nan_to_num(expected.carried + expected.scene_variance))
     # The result's variance stays on the scale of the one that the frames state.
     factor = np.maximum(forecast.tolerance.noise_factor[frame], 1) if frames.has_variance else 1.0
     value = np.nan_to_num(expected.value).astype(float) * frames.unit + frames.level
