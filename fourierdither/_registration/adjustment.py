@@ -139,8 +139,8 @@ def adjust(problem: Problem, unknowns: Unknowns, least: int, most: int = CUBIC) 
         free = unknowns.free(count).sum()
         if not fit.count < count <= most or spare < 1.5 * free or free == fit.free.sum():
             continue
-        if count == CUBIC and fit.count < QUADRATIC:
-            break  # a cubic difference of distortion never comes without a quadratic one
+        if count == CUBIC and fit.count < QUADRATIC and not unknowns.is_catalogue.any():
+            break  # between frames, a cubic distortion never comes without a quadratic one
         richer, added = _Fit(problem, unknowns, count), 2 * (free - fit.free.sum())
         # A missing term passes for scatter, which hides it. So a hint is tried with fresh weights.
         if chi_square - richer.solve(weights) > chdtri(added, _HINT):

@@ -130,3 +130,16 @@ def test_real_tiles_with_spoilt_headers_come_back(real_data):
     tied = np.array([own(corners) @ tie.matrix.T + tie.offset for own in placement.maps])
     misses = true.plane.project(plane.directions(tied)) - [own(corners) for own in true.maps]
     report(np.linalg.norm(misses, axis=-1).max(), 0.15)
+
+
+def test_a_distortion_that_no_header_states():
+    def barrel(places):
+        arms = 2 * places / SIZE - 1
+        return places + arms * np.sum(arms**2, axis=1, keepdims=True)
+
+    rng = np.random.default_rng(0)
+    places, fluxes = star_list(rng, 70, 8, SIZE - 8, 4)
+    frames = shoot([Camera(SIZE)], (barrel(places), fluxes), rng, header_errors=(0, 0))
+    placement = placed(frames, stars=located(places))
+    found = placement.maps[0](barrel(places)) @ placement.tie.matrix.T + placement.tie.offset
+    assert np.sqrt(2 * np.mean((found - places) ** 2)) < 0.02
