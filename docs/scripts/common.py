@@ -16,8 +16,8 @@ from reproject import reproject_interp
 from scipy.optimize import least_squares
 
 from fourierdither import FourierCombiner
+from fourierdither._analysis.optics import transfer_function
 from fourierdither._analysis.simulation import Scene
-from fourierdither._scene.optics import transfer_function
 from fourierdither.datasets import SimulatedField, _expose
 
 SCRIPTS = Path(__file__).parent

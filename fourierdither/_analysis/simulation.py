@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .._scene.optics import transfer_function
+from .optics import transfer_function
 
 _OBSCURATION = 0.33
 _PIXELS_PER_STAR = 600

@@ -1,10 +1,19 @@
-"""Refusal of a result that cannot fit in memory, before any of it is allocated."""
+"""How much memory there is, and the refusal of a result that cannot fit in it."""
 
 import os
 from pathlib import Path
 
 # Where Linux states the limit of a container.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def keep_freed_memory() -> None:
+    """Have the C library keep a tile's arrays for the next tile, and not hand their pages back.
+
+    glibc keeps twice the size of the largest block that was freed, up to 32 MB (see mallopt(3)).
+    Fresh pages would cost a mosaic a fifth of its time. The block is never touched.
+    """
+    bytes(30 << 20)
 
 
 def total_memory() -> float:

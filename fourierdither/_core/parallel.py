@@ -16,6 +16,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from .memory import keep_freed_memory
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Remote = Callable[[Callable[[Any], Any], Sequence[Any]], Generator[Any, None, None]]
@@ -24,6 +26,8 @@ _PROGRESS_DELAY = 0.5  # seconds; shorter work shows no bar
 # Parts under way for each worker, so that one slow part does not leave the others idle.
 _AHEAD = 4
 _remote: ContextVar[Remote | None] = ContextVar("remote", default=None)
+
+keep_freed_memory()
 
 
 def available_cores() -> int:

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.geometry import Box
+from .._scene.averaging import average
 from .._scene.cutouts import FrameSet
 from .._scene.leave_one_out import predict
-from .._scene.prediction import average
 from .._scene.rough import RoughScene, rough_scene, rough_values
 from . import forecast_loops as loops
 from .forecast_loops import QUIET

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.compiled import inlined, kernel
+from .._core.compiled import inlined
 from .._core.frame import Frame
 from .._core.geometry import Box
 from .._core.pixel_map import PixelMap
@@ -282,35 +282,3 @@ def sample_at(cutouts: Cutouts, k: int, column: float, row: float) -> int:
     if not (-0.5 <= column < width - 0.5 and -0.5 <= row < height - 0.5):
         return -1
     return cutouts.start[k] + int(row + 0.5) * width + int(column + 0.5)
-
-
-@kernel
-def gather(
-    cutouts: Cutouts,
-    k: int,
-    x: float,
-    y: float,
-    radius: float,
-    missing: NDArray[np.bool_],
-    found: NDArray[np.int64],
-    count: int,
-) -> int:
-    """Add to ``found[:count]`` the k-th cutout's samples near a position; return the new count.
-
-    What ``found`` has no room for is counted, but not kept; its last place is scratch.
-    """
-    m, box = cutouts.inverse, cutouts.boxes
-    height, width = box[k, 1] - box[k, 0], box[k, 3] - box[k, 2]
-    column, row = find_pixel(cutouts, k, x, y)
-    # A little more than the radius, for the distortion within the cutout.
-    across = 1.02 * radius * np.sqrt(m[k, 0, 0] ** 2 + m[k, 0, 1] ** 2)
-    down = 1.02 * radius * np.sqrt(m[k, 1, 0] ** 2 + m[k, 1, 1] ** 2)
-    left, right = max(int(column - across + 1), 0), min(int(column + across + 1), width)
-    x0, y0, limit, last = np.float32(x), np.float32(y), np.float32(radius**2), len(found) - 1
-    for line in range(max(int(row - down + 1), 0), min(int(row + down + 1), height)):
-        first = cutouts.start[k] + line * width
-        for sample in range(np.uint64(first + left), np.uint64(first + max(right, left))):
-            dx, dy = cutouts.x[sample] - x0, cutouts.y[sample] - y0
-            found[np.uint64(min(count, last))] = sample
-            count += (dx * dx + dy * dy < limit) & ~missing[sample]
-    return count

@@ -35,6 +35,7 @@ from .lanes import (
     root,
     spread,
     store,
+    total,
 )
 
 # L. A larger one frees the level no further to speak of, and costs single precision its digits.
@@ -141,14 +142,14 @@ def _set_samples(systems: Systems, priors: Priors, layout: Layout) -> None:
     for a in range(layout.frames):
         for b in range(a + 1):
             _blur_terms(priors.terms, systems.blur, a, systems.blur, b, systems.gaussians)
-            for k in range(TERMS if a == b else 0):
+            for k in range(len(priors.terms) if a == b else 0):
                 height = load(systems.gaussians, 4 * k) * (spread(1) + load(systems.mismatch, 0))
                 store(systems.gaussians, 4 * k, height)
             level = spread(FREEDOM + priors.skies * (a == b))
             for i in range(a * window, (a + 1) * window):
                 x, y = load(systems.x, i), load(systems.y, i)
                 for j in range(b * window, min((b + 1) * window, i + 1), 2):
-                    first, second = _covariances(systems, x, y, j)
+                    first, second = _covariances(systems, len(priors.terms), x, y, j)
                     store(matrix, i * stride + j, first + level)
                     store(matrix, i * stride + j + 1, second + level)
     for i in range(stride - 1):
@@ -159,22 +160,37 @@ def _set_samples(systems: Systems, priors: Priors, layout: Layout) -> None:
 def _set_targets(systems: Systems, priors: Priors, layout: Layout) -> None:
     """Write the targets' rows, and each one's own variance as its miss."""
     size, blurs, gaussians = layout.frames * layout.window, systems.target_blur, systems.gaussians
+    variance = spread(0)
     for t in range(layout.targets):
-        x, y, row = load(systems.target_x, t), load(systems.target_y, t), (size + t) * (size + 1)
-        _blur_terms(priors.terms, blurs, t, blurs, t, gaussians)
-        variance = spread(0)
-        for k in range(TERMS):
-            variance = variance + load(gaussians, 4 * k)
+        if t == 0 or _differ(blurs, t):
+            _blur_terms(priors.terms, blurs, t, blurs, t, gaussians)
+            variance = spread(0)
+            for k in range(len(priors.terms)):
+                variance = variance + load(gaussians, 4 * k)
         store(systems.miss, t, variance)
-        for a in range(layout.frames):
-            _blur_terms(priors.terms, blurs, t, systems.blur, a, gaussians)
-            level = spread(FREEDOM) + spread(priors.skies) * load(systems.share, a)
+    for a in range(layout.frames):
+        level = spread(FREEDOM) + spread(priors.skies) * load(systems.share, a)
+        for t in range(layout.targets):
+            if t == 0 or _differ(blurs, t):
+                _blur_terms(priors.terms, blurs, t, systems.blur, a, gaussians)
+            x, y = load(systems.target_x, t), load(systems.target_y, t)
+            row = (size + t) * (size + 1)
             for j in range(a * layout.window, (a + 1) * layout.window, 2):
-                first, second = _covariances(systems, x, y, j)
+                first, second = _covariances(systems, len(priors.terms), x, y, j)
                 store(systems.overlaps, t * size + j, first)
                 store(systems.overlaps, t * size + j + 1, second)
                 store(systems.matrix, row + j, first + level)
                 store(systems.matrix, row + j + 1, second + level)
+
+
+@inlined
+def _differ(blurs: Rows, t: int) -> bool:
+    """Tell whether blur t differs from the one before it, in any lane."""
+    squares = spread(0)
+    for row in range(3 * t, 3 * t + 3):
+        step = load(blurs, row) - load(blurs, row - 3)
+        squares = squares + step * step
+    return total(squares) > 0
 
 
 @kernel
@@ -183,7 +199,7 @@ def _blur_terms(terms: Terms, first: Rows, a: int, second: Rows, b: int, out: Ro
     xx = load(first, 3 * a) + load(second, 3 * b)
     xy = load(first, 3 * a + 1) + load(second, 3 * b + 1)
     yy = load(first, 3 * a + 2) + load(second, 3 * b + 2)
-    for k in range(TERMS):
+    for k in range(len(terms)):
         across, down = xx + spread(terms[k, 1]), yy + spread(terms[k, 1])
         density = spread(1) / root(larger(across * down - xy * xy, spread(1e-12)))
         steepness = spread(-_HALF_LOG2_E) * density * density
@@ -194,13 +210,13 @@ def _blur_terms(terms: Terms, first: Rows, a: int, second: Rows, b: int, out: Ro
 
 
 @inlined
-def _covariances(systems: Systems, x: Lanes, y: Lanes, j: int) -> tuple[Lanes, Lanes]:
+def _covariances(systems: Systems, terms: int, x: Lanes, y: Lanes, j: int) -> tuple[Lanes, Lanes]:
     """Return C between a place and samples j and j + 1."""
     u, v = load(systems.x, j) - x, load(systems.y, j) - y
     p, q = load(systems.x, j + 1) - x, load(systems.y, j + 1) - y
     uu, uv, vv, pp, pq, qq = u * u, u * v, v * v, p * p, p * q, q * q
     first = second = spread(0)
-    for k in range(TERMS):
+    for k in range(terms):
         height, a = load(systems.gaussians, 4 * k), load(systems.gaussians, 4 * k + 1)
         b, c = load(systems.gaussians, 4 * k + 2), load(systems.gaussians, 4 * k + 3)
         first = first + height * power_of_two(a * uu + b * uv + c * vv)
@@ -214,7 +230,7 @@ def _finish(systems: Systems, skies: float, layout: Layout) -> None:
     zero, one, size = spread(0), spread(1), layout.frames * layout.window
     for t in range(layout.targets):
         row = (size + t) * (size + 1)
-        total = explained = noise = unequal = zero
+        added = explained = noise = unequal = zero
         for a in range(layout.frames):
             part = zero
             for j in range(a * layout.window, (a + 1) * layout.window):
@@ -222,9 +238,9 @@ def _finish(systems: Systems, skies: float, layout: Layout) -> None:
                 part = part + weight
                 explained = explained + weight * load(systems.overlaps, t * size + j)
                 noise = noise + weight * weight * load(systems.noise, j)
-            total, unequal = total + part, unequal + part * (load(systems.share, a) - part)
-        scale = one / total
-        levels = spread(FREEDOM) * total * (one - total) + spread(skies) * unequal
+            added, unequal = added + part, unequal + part * (load(systems.share, a) - part)
+        scale = one / added
+        levels = spread(FREEDOM) * added * (one - added) + spread(skies) * unequal
         miss = load(systems.miss, t) - (explained + explained) * scale
         store(systems.miss, t, larger(miss + (explained - noise + levels) * scale * scale, zero))
         for j in range(size):

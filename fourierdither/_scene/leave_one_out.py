@@ -16,7 +16,6 @@ from .covariance import SceneModel
 from .cutouts import Cutouts
 from .equations import LEAST_NOISE, UNUSED, Layout, Priors, Systems, solve
 from .lanes import LANES, Rows, aligned_rows, load, spread, store
-from .prediction import Prediction
 from .windows import Steps, find_window, nearest_steps
 
 # A window with more samples than this is narrowed until they fit.
@@ -26,6 +25,22 @@ _MOST_SAMPLES = 160
 _CELL, _MOST_TARGETS = 0.7, 32
 
 Indices = NDArray[np.int64]
+
+
+class Prediction(NamedTuple):
+    """An entry for each target. The value is NaN if the window held no sample."""
+
+    value: NDArray[np.float32]
+    miss: NDArray[np.float32]
+    """The variance from detail that the neighbours do not fix, over the scene's."""
+    carried: NDArray[np.float32]
+    """The variance from the neighbours' ``noise``."""
+    stated: NDArray[np.float32]
+    """The same, from the variances that the cutouts state."""
+    power: NDArray[np.float32]
+    """The sum of the squared weights."""
+    expected: NDArray[np.float32]
+    """The variance that a good pixel would state there, over its frame's ``typical`` one."""
 
 
 class _Wanted(NamedTuple):

@@ -6,7 +6,7 @@ from astropy.nddata import CCDData
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fourierdither import DitherPattern
-from fourierdither._scene.optics import transfer_function
+from fourierdither._analysis.optics import transfer_function
 from fourierdither.datasets import simulate_field
 
 from .skies import BOX, tangent_wcs

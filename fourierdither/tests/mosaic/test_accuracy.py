@@ -25,7 +25,6 @@ def test_star_grid(pattern):
     grid = StarGrid()
     frames = grid.frames(*PATTERNS[pattern])
     found = star_grid_figures(grid, frames, MosaicCombiner(frames))
-    print(pattern, found)
     assert np.less([found[name] for name in ("error", "centroid", "noise")], LIMITS[pattern]).all()
     assert 0.99 < found["fwhm"] < 1.03
     assert found["flux"] < 0.01
@@ -101,7 +100,6 @@ def test_frames_of_different_seeing_do_not_ring(pattern):
     found = grid.measure(mosaic.data, mosaic)
     true = grid.measure(grid.truth(frames, mosaic, blurs), mosaic)
     figures = found[4].min(), found[2].mean() / true[2].mean(), abs(found[3] / true[3] - 1).max()
-    print(pattern, figures)
     assert figures[0] > -0.02
     assert figures[1] == pytest.approx(1, abs=0.06)
     assert figures[2] < 0.015
@@ -131,7 +129,6 @@ def test_leakage_is_the_error_on_a_scene_of_stars(pattern, count, cutoff):
     inside = disc(mosaic.shape, *np.array(mosaic.shape[::-1]) / 2, 66) > 0
     actual = np.std((mosaic.data - truth)[inside]) / np.std(truth[inside])
     stated = np.sqrt(np.mean(combiner.leakage_map()[inside] ** 2))
-    print(actual, stated, combiner._cleaner.model)
     assert 0.5 < stated / actual < 2
 
 

@@ -13,14 +13,15 @@ from fourierdither._core.frame import Fills, Frame
 from fourierdither._core.geometry import Box
 from fourierdither._core.parallel import elsewhere
 from fourierdither._core.pixel_map import PixelMap
+from fourierdither._core.profile import Profile
 from fourierdither._outliers.forecast import Forecast
 from fourierdither._outliers.neighbours import spread
 from fourierdither._outliers.tolerance import Tolerance
-from fourierdither._scene.correlation import Correlation
+from fourierdither._scene.averaging import average
 from fourierdither._scene.covariance import SceneModel
 from fourierdither._scene.cutouts import FrameSet
-from fourierdither._scene.kriging import FREEDOM
-from fourierdither._scene.prediction import average, predict
+from fourierdither._scene.equations import FREEDOM
+from fourierdither._scene.leave_one_out import predict
 from fourierdither._scene.rough import rough_scene, rough_values
 
 from .helpers import BOX, field_with
@@ -50,22 +51,34 @@ def distances(cutouts, x, y):
     return np.hypot(cutouts.x - x, cutouts.y - y).astype(float)
 
 
-@pytest.mark.parametrize("correlation", [Correlation("optics", 1.0), Correlation("matern", 2.0)])
-def test_targets_that_share_a_window_each_leave_out_only_themselves(cutouts, correlation):
-    targets = np.flatnonzero((np.abs(cutouts.x - 18.4) < 0.8) & (np.abs(cutouts.y - 20.1) < 0.8))
+@pytest.mark.parametrize("model", [SceneModel(), SceneModel(Profile((1.0,), (0.3,)), 0.01)])
+def test_targets_that_share_a_window_each_leave_out_only_themselves(cutouts, model):
+    cutouts = cutouts._replace(blur=np.outer([0, 0.1, 0.05, 0.2], [1, 0.2, 1]))
+    targets = np.flatnonzero((np.abs(cutouts.x - 18.5) < 0.8) & (np.abs(cutouts.y - 20.3) < 0.8))
     missing = cutouts.bad.copy()
     missing[targets[0]] = True
     shared = {"missing": missing, "noise": cutouts.variance}
-    found = predict(cutouts, correlation, targets, strength=100.0, radius=2.5, floor=0, **shared)
-    window = distances(cutouts, cutouts.x[targets].mean(), cutouts.y[targets].mean()) < 2.5
+    found = predict(cutouts, model, targets, strength=100.0, radius=2.52, floor=0, **shared)
+    middle = np.array([cutouts.x[targets].mean(), cutouts.y[targets].mean(), 1])
+    window = []
+    for k in range(4):
+        # The 20 pixels nearest to the targets' middle, rounded to an eighth of a pixel.
+        column, row = np.round(cutouts.inverse[k] @ middle * 8) / 8
+        y, x = np.indices(cutouts.image(missing, k).shape).reshape(2, -1)
+        squares = (x - column) ** 2 + (y - row) ** 2
+        window += list(cutouts.start[k] + np.argsort(squares, kind="stable")[:20])
+
+    def between(a, b):
+        blurs = cutouts.blur[cutouts.owners(a)] + cutouts.blur[cutouts.owners(b)]
+        return model.covariance(cutouts.x[a] - cutouts.x[b], cutouts.y[a] - cutouts.y[b], blurs)
+
     assert len(targets) > 6
     for n, target in enumerate(targets):
-        near = np.flatnonzero(window & ~missing & (np.arange(len(window)) != target))
-        among = correlation([distances(cutouts, cutouts.x[i], cutouts.y[i])[near] for i in near])
-        toward = correlation(distances(cutouts, cutouts.x[target], cutouts.y[target])[near])
+        near = np.array([i for i in window if not missing[i] and i != target])
+        among, toward = between(near[:, None], near), between(near, target)
         weights = np.linalg.solve(among + np.eye(len(near)) / 100 + FREEDOM, toward + FREEDOM)
         weights /= weights.sum()
-        miss = 1 - 2 * weights @ toward + weights @ among @ weights
+        miss = between(target, target) - 2 * weights @ toward + weights @ among @ weights
         truth = weights @ cutouts.value[near], miss, weights @ weights
         assert_allclose([found.value[n], found.miss[n], found.carried[n]], truth, atol=2e-3)
 
