@@ -202,8 +202,11 @@ class Aligner:
             return None
         stars = _projected(self._like, plane, is_located=True)
         placement = place(replace(request, stars=stars, measure_only=True), of_placing)
-        if (tie := placement.tie) is not None and tie.distance > _MISALIGNED:
-            name = self._like.name
+        name = self._like.name
+        if (tie := placement.tie) is None:
+            facts = f"too few stars match those of {name} to tell whether the two images line up"
+            remarks.append((f"{facts}. They agree only as well as their headers do.", Rank.NOTE))
+        elif tie.distance > _MISALIGNED:
             remarks.append(
                 (
                     f"the frames' stars lie {tie.distance:.2f} px from those of {name}, by "
