@@ -48,8 +48,9 @@ def expose(
     flux: np.ndarray,
     rng: np.random.Generator,
     hits: float = HIT,
+    blur: float = 0.0,
 ) -> dict[str, np.ndarray]:
-    """Return the SCI, ERR and DQ arrays of one chip."""
+    """Return the SCI, ERR and DQ arrays of one chip. ``blur`` is a sigma, in pixels."""
     # Far off the chip, the distortion's polynomial cannot be inverted.
     size = np.array(shape[::-1])
     near = (np.abs(wcs.wcs_world2pix(world, 0) - size / 2) < size / 2 + 150).all(axis=1)
@@ -60,7 +61,8 @@ def expose(
         if (np.abs(place - size / 2) < size / 2 + _REACH - 1).all():
             whole = np.rint(place).astype(int)
             x, y = (slice(n + _REACH, n + 3 * _REACH + 1) for n in whole)
-            for share, sigma in _PROFILE:
+            for share, own in _PROFILE:
+                sigma = np.hypot(own, blur)
                 across, down = np.diff(erf((edges + (whole - place)[:, None]) / sigma / 2**0.5)) / 2
                 scene[y, x] += share * total * np.outer(down, across)
     scene = scene[2 * _REACH : -2 * _REACH, 2 * _REACH : -2 * _REACH].astype(np.float32)

@@ -29,6 +29,7 @@ class Case:
     hits: bool = False
     rolls: tuple[float, ...] = ()
     """In degrees, for each frame of a mosaic."""
+    seeing: bool = False
 
     @property
     def times_maps(self) -> bool:
@@ -43,13 +44,14 @@ CASES = (
     Case("full", masked=True, hits=True),
     Case("line", rolls=(0, 0)),
     Case("rolls", rolls=(0, 17, 48, 71)),
+    Case("seeing", rolls=(0, 17, 48, 71), seeing=True),
 )
 
 
 def make_frames(case: Case, size: int, count: int) -> list[CCDData]:
     """Return float32 frames of the standard field."""
     if case.rolls:
-        return _rolled_frames(size, case.rolls)
+        return _rolled_frames(size, case.rolls, case.seeing)
     field = simulate_field(count, shape=size, seed=1)
     rng = np.random.default_rng(2)
     frames = []
@@ -76,7 +78,7 @@ def make_frames(case: Case, size: int, count: int) -> list[CCDData]:
     return frames
 
 
-def _rolled_frames(size: int, rolls: tuple[float, ...]) -> list[CCDData]:
+def _rolled_frames(size: int, rolls: tuple[float, ...], seeing: bool) -> list[CCDData]:
     """Return frames on a diagonal line of half-pixel phases, each at its roll."""
     rng = np.random.default_rng(1)
     count = int(STARS_PER_PIXEL * (1.5 * size) ** 2)
@@ -84,7 +86,8 @@ def _rolled_frames(size: int, rolls: tuple[float, ...]) -> list[CCDData]:
     flux, frames = star_fluxes(count, rng), []
     for n, roll in enumerate(rolls):
         wcs = camera(size, n * np.array([2.5, 1.5]), roll)
-        arrays = expose(wcs, (size, size), world, flux, rng, hits=0)
+        blur = np.linspace(0.1, 0.45, len(rolls))[n] * seeing
+        arrays = expose(wcs, (size, size), world, flux, rng, hits=0, blur=blur)
         variance = VarianceUncertainty(arrays["ERR"] ** 2)
         frames.append(CCDData(arrays["SCI"], unit="electron", uncertainty=variance, wcs=wcs))
     return frames
