@@ -79,7 +79,7 @@ def _import_quickly() -> None:
     """
     gc.disable()
     try:
-        import_module(".._combiners.mosaic_file", __name__)
+        import_module(".._combiners.mosaic", __name__)
     finally:
         gc.freeze()
         gc.enable()

@@ -14,19 +14,25 @@ from astropy.nddata import CCDData, NDData
 from .._core.errors import Rank, some, warn
 from .._core.memory import total_memory
 from .._core.parallel import with_bar
+from .._nddata.headers import frame_name
 from .consistency import matching_frames
 from .file_frames import frames_of
 from .formats.fits_frames import check_count
 from .formats.fitsfile import Source, label
 from .formats.layout import means_all
-from .formats.storage import forget_unpacked
+from .formats.storage import forget_unpacked, keep_mapped
 from .lists.file_lists import Sources, collect_sources, path_of
 from .open_frame import MOST_MAPPED_FILES, OpenFrame
-from .provenance import recording_inputs, remember, remember_beside, short_names
+from .provenance import files_behind, recording_inputs, remember, remember_beside, short_names
 from .request import Request
 from .strays import NO_IMAGE
 
 Finish = Callable[[OpenFrame, str | None], NDData]
+
+# The files of so few frames stay in memory, as one dither of a camera's chips does. More frames are
+# mapped a part at a time, so that memory does not grow with them.
+_FEW_FRAMES = 9
+_BYTES_PER_PIXEL = 12  # with errors and flags
 
 
 def read_frames(
@@ -102,7 +108,11 @@ def open_frames(source: Sources, *, progress: bool = False, **arguments: Any) ->
 
     A mask holds what is flagged or saturated, but not what is merely NaN or infinite.
     """
-    return _frames(source, Request(**arguments), OpenFrame.lazy, progress)
+    frames = _frames(source, Request(**arguments), OpenFrame.lazy, progress)
+    size = _BYTES_PER_PIXEL * sum(frame.data.size for frame in frames)
+    is_small = len(frames) <= _FEW_FRAMES and size < total_memory() / 4
+    keep_mapped(files_behind(frame_name(frame.meta) or "" for frame in frames if is_small))
+    return frames
 
 
 def _frames(source: Sources, request: Request, finish: Finish, progress: bool) -> list[NDData]:

@@ -115,7 +115,7 @@ class Mappings:
     def rows(
         self, image: object, make: Callable[[], NDArray[np.generic]], rows: slice, width: int
     ) -> NDArray[np.generic]:
-        """Return a view of some rows, of ``width`` bytes, of the array that ``make`` maps."""
+        """Return some rows of the array that ``make`` maps. Each counts as ``width`` bytes."""
         with self._lock:
             is_full = image not in self._items and len(self._items) >= self._most
             if is_full or self._size > self._limit:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import atexit
 import mmap
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,14 @@ _IN_MEMORY = MemoryCache(192 * 2**20)
 _ON_DISK = DiskCache(32 * 10**9)
 # A row of a mosaic's tiles over four ACS chips takes 70 MB. Each mapping holds a file open.
 _MAPPINGS = Mappings(128 * 2**20, most=48)
+_KEPT_MAPPED: set[Path] = set()
+
+
+def keep_mapped(paths: Iterable[Path]) -> None:
+    """Let these files, in place of any named before, stay mapped however much of them is read."""
+    _KEPT_MAPPED.clear()
+    _MAPPINGS.clear()
+    _KEPT_MAPPED.update(path.resolve() for path in paths)
 
 
 @atexit.register
@@ -58,6 +67,10 @@ class File:
     def at(cls, path: Path) -> File:
         status = path.stat()
         return cls(path.absolute(), status.st_size, status.st_mtime_ns)
+
+    @cached_property
+    def resolved(self) -> Path:
+        return self.path.resolve()
 
     def check(self) -> None:
         """Raise if the positions that were noted in the file may be stale."""
@@ -149,12 +162,15 @@ class StoredImage(LazyImage):
         wanted, width = as_range(rows), self.shape[1] * self.dtype.itemsize
         pixels = np.empty((len(wanted), len(as_range(columns))), self.dtype)
         is_narrow = 2 * (columns.stop - columns.start) < self.shape[1]
-        if isinstance(self.store, File) and is_narrow and len(self) * width > _SMALLEST_MAPPED:
-            self.store.check()
-            # Where the system will not map a file, it is read.
-            with suppress(OSError, ValueError):
-                pixels[...] = _MAPPINGS.rows(self, self._mapped, rows, width)[:, columns]
-                return pixels
+        if isinstance(self.store, File) and len(self) * width > _SMALLEST_MAPPED:
+            is_kept = self.store.resolved in _KEPT_MAPPED
+            if is_narrow or is_kept:
+                self.store.check()
+                # Where the system will not map a file, it is read.
+                with suppress(OSError, ValueError):
+                    mapped = _MAPPINGS.rows(self, self._mapped, rows, 0 if is_kept else width)
+                    pixels[...] = mapped[:, columns]
+                    return pixels
         gap = (rows.step - 1) * width
         at_once = 1 if gap > _WIDEST_GAP else max(_PIECE // (gap + width), 1)
         with self.store.opened() as fill:

@@ -99,6 +99,11 @@ def test_mappings_are_bounded_and_go_with_their_frames(tmp_path, monkeypatch):
     if not (maps := Path("/proc/self/maps")).exists():
         pytest.skip("the system does not list mappings")
     frames = open_frames(tmp_path)
+    for frame in frames[:2]:  # so few frames stay mapped, whatever their size
+        frame.data[:, :]
+    assert maps.read_text().count(str(tmp_path)) == 2
+    del frame
+    storage.keep_mapped([])
     counts = []
     for n, rows in [(0, 9), (1, 9), (0, 9), (2, 9), (0, 40), (1, 9)]:
         part = frames[n].data[:rows, 3:8]
