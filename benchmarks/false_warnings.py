@@ -2,7 +2,8 @@
 
 A good set may need correcting: wrong headers, thin clouds, unequal skies and cosmic rays are all
 ordinary. Each is combined as the commands do it, with no option and with outliers rejected. Notes,
-which report a choice and no fault, are not counted.
+which report a choice and no fault, are not counted. A lone star that varies is no good set: it
+cannot be told from a cloud, and rightly draws a warning.
 """
 
 import argparse
@@ -65,7 +66,7 @@ KINDS = {
     "panels": Kind(frames=6, step=75, sky=(90, 130), header_error=0.5, throughput=(0.9, 1)),
     "crowded": Kind(pixels_per_star=40, size=80, seeing=(1.6, 2.0), sky=(90, 130)),
     "large galaxy": Kind(galaxy=2000, sky=(90, 130), hits=0.005),
-    "lone variable star": Kind(pixels_per_star=np.inf, variable=True, defects=0.01),
+    "sparse, variable": Kind(pixels_per_star=1500, variable=True, defects=0.01),
     "faint, dark sky": Kind(frames=6, brightest=5e3, sky=(1, 2)),
     "variable, defects": Kind(variable=True, defects=0.04, hits=0.01),
 }
