@@ -48,7 +48,7 @@ SETS = {
     "decam_chips": (4, 10),
     "twomass_m17": (3.5, 7),
     "m13_faint": (8, 14),
-    "keck_nodded": (5, 20),
+    "keck_nodded": (8, 25),
     "keck_neptune": (240, 150),
 }
 STARS = 60
@@ -73,10 +73,12 @@ PLANETS = {"keck_neptune"}
 
 @dataclass
 class Exposure(Image):
-    """A frame or a mosaic, in the light of one input pixel for one second."""
+    """A frame or a mosaic, in the light of one input pixel."""
 
     header: fits.Header | None = None
     wcs: WCS | None = None
+    seconds: float = 1.0
+    """What its values have been divided by."""
 
 
 def frame_files(folder: Path) -> list[Path]:
@@ -100,9 +102,9 @@ def read(path: Path) -> Exposure:
         data *= header["FDSUBX"] ** 2
     if "BAYERPAT" in header:
         data = data[::2, ::2] if header["BAYERPAT"][0] == "G" else data[::2, 1::2]
-    if "/" not in header.get("BUNIT", "") and "MAGZP" not in header:
-        data /= header.get("EXPTIME", 1)
-    return Exposure(data, step, header, wcs if wcs.has_celestial else None)
+    is_rate = ours or "/" in header.get("BUNIT", "") or "MAGZP" in header
+    seconds = 1.0 if is_rate else header.get("EXPTIME", 1.0)
+    return Exposure(data / seconds, step, header, wcs if wcs.has_celestial else None, seconds)
 
 
 def run(files: list[Path], path: Path, *flags: str) -> dict:
@@ -211,6 +213,7 @@ def measure(name: str, data: Path, folder: Path, ringing: bool) -> str:
     if record["status"]:
         return f"refused: {' '.join(record['err'].split())[:110]}"
     mosaic, frames = read_result(path), [read(p) for p in frame_files(data / name)]
+    mosaic.data /= frames[0].seconds
     stars = (planet_figures if name in PLANETS else star_figures)(mosaic, frames, name)
     spread, noise, dark = mosaic.sky()
     own_spread, own_noise, _ = np.median([frame.sky() for frame in frames], axis=0)
