@@ -121,12 +121,12 @@ def correlate(
     pixels = np.stack([to_own(corner + size * (centres + lags)), corner + size * centres])
     shift = np.average(other(pixels[1]) - own(pixels[0]), 0, 1 / variance)
     lag, error = np.average(lags, 0, 1 / variance), np.sum(1 / variance, axis=0) ** -0.5
-    is_still = not peak.has_moved or np.all(np.abs(lag) < np.maximum(4 * error, STILL / size))
+    is_still = not peak.has_moved or bool(np.all(np.abs(lag) < np.maximum(4 * error, STILL / size)))
     # A strong pattern cannot be parted from a sky that has moved by much less than its detail.
     is_still |= peak.echoes > _ECHOES and abs(share) ** _ECHOES > _FLOOR
     radius = 2 * size * np.sqrt(peak.cell * abs(np.linalg.det(other.matrix)))
     variance = variance @ (size * other.matrix.T) ** 2
-    return Correlation(complex(*shift), bool(is_still), numbers, pixels, variance, radius)
+    return Correlation(complex(*shift), is_still, numbers, pixels, variance, radius)
 
 
 def _bands(

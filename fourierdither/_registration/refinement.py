@@ -248,7 +248,7 @@ def _views(job: _Job) -> Floats:
         views[rows] = _sampled(
             values, steps @ _grid(_HALF) + (job.pixels[rows] - middles)[..., None]
         )
-    return views * np.float32(job.noise / job.brightness)
+    return np.asarray(views * np.float32(job.noise / job.brightness))
 
 
 def _measure(job: _Job) -> Measured:
