@@ -25,7 +25,7 @@ def measure_variance(
     bends = np.concatenate(by_axis)
     # Noiseless frames still need a scale on which to judge a difference.
     floor = max(1e-6 * abs(median), 1e-5 * bends.max(initial=0)) or 1.0
-    sigma = robust_sigma(bends) or min(map(_of_sparse_counts, by_axis))
+    sigma = min(map(_of_sparse_counts, by_axis)) or robust_sigma(bends)
     return float(max(sigma / np.sqrt(6), floor)) ** 2
 
 
@@ -44,11 +44,14 @@ def robust_sigma(values: NDArray[np.floating]) -> float:
 
 
 def _of_sparse_counts(sizes: NDArray[np.float64]) -> float:
-    """Return the rms of sizes that are zero but for single photons, which are all alike; else 0."""
+    """Return the rms of sizes that are mostly zero, and else those of a photon or two; or 0."""
     counts = sizes[sizes > 0]
-    if len(counts) < 10 or quantile(counts, 0.75) > 3 * quantile(counts, 0.25):
+    if not 10 <= len(counts) < len(sizes) / 2:
         return 0.0
-    return float(np.sqrt(np.mean(np.minimum(sizes, _WILD * quantile(counts, 0.5)) ** 2)))
+    one = quantile(counts, 0.1)
+    if quantile(counts, 0.4) > 2.5 * one:
+        return 0.0
+    return float(np.sqrt(np.mean(sizes[sizes < _WILD * one] ** 2)))
 
 
 def quantile(values: NDArray[np.number], share: float) -> float:

@@ -26,6 +26,7 @@ from .free_terms import false_slope, island_steps
 from .joint_fit import (
     MAD_TO_SIGMA,
     ROUNDS,
+    SIGNIFICANT_SIGMAS,
     Array,
     Indices,
     JointFit,
@@ -66,6 +67,8 @@ def match_skies(
     finer = lattice_spacing(frames, area, SECOND_LOOK)
     if finer < spacing and (is_curved or shared.min() < FIRST_LOOK / 2):
         levels, patterns, _ = _fit(frames, sample_skies(frames, area, finer, runner), area)
+    if not any(patterns) and _may_be_equal(frames, levels, area):
+        return list(frames)
 
     matched = []
     for frame, level, pattern in zip(frames, levels, patterns, strict=True):
@@ -75,6 +78,16 @@ def match_skies(
     matched = [replace(f, background=f.background - kept / f.scale) for f in matched]
     matched[reference] = replace(matched[reference], background=frames[reference].background)
     return matched
+
+
+def _may_be_equal(frames: Sequence[Frame], levels: Array, area: Box | None) -> bool:
+    """Tell whether the skies agree within their noise, which matters where photons are few."""
+    skies = levels + [frame.sky for frame in frames]
+    noise = [min(frame.measured_variance * frame.scale**2, frame.noise) for frame in frames]
+    # Windows weight the pixels unevenly, so that about half of them count.
+    sizes = np.array([np.prod(part_in(frame, area).shape) for frame in frames])
+    errors = np.sqrt(2 * np.divide(noise, np.clip(sizes, 1, FIRST_LOOK * WINDOW**2)))
+    return bool(np.all(np.abs(skies - skies.mean()) < SIGNIFICANT_SIGMAS * errors))
 
 
 def _fit(

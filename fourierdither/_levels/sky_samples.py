@@ -161,7 +161,9 @@ def _fit_planes(
     level = row_medians(few)
     spread = MAD_TO_SIGMA * row_medians(np.abs(few - level[:, None]))
     residuals -= level[:, None, None]
-    kept = np.abs(residuals) < _CLIP * np.fmax(spread, np.sqrt(noise))[:, None, None]
+    # Few counts have a longer tail than a Gaussian, by about three photons.
+    limit = _CLIP * np.fmax(spread, np.sqrt(noise)) + 3 * _one_photon(values[:, ::2, ::2])
+    kept = np.abs(residuals) < limit[:, None, None]
     n, j, i = np.nonzero(~kept & ~np.isnan(values))
     # In a crowd the true sky lies below the median, by about the crowd's own scatter.
     light, crowd = residuals[n, j, i], np.sqrt(np.maximum(spread**2 - noise, 0))[n]
@@ -192,6 +194,15 @@ def _fit_planes(
     is_blank = np.bincount(n, minlength=len(values)) <= 1
     sky = np.where(enough, level + terms[:, 0], np.nan)
     return sky, variance, starlight, np.where(is_blank, scatter, np.nan)
+
+
+def _one_photon(values: NDArray[np.floating]) -> float:
+    """Return what one photon adds, if a pixel in fifty has none at all; else 0."""
+    values = values[np.isfinite(values)]
+    above = values[values > values.min(initial=np.inf)]
+    if not 0 < len(above) < 0.98 * len(values):
+        return 0.0
+    return quantile(above, 0.02) - float(values.min())
 
 
 def _rough_slopes(stamps: NDArray[np.floating], x: Array, y: Array) -> Array:

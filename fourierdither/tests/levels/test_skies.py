@@ -213,3 +213,17 @@ def test_the_sky_of_a_frame_without_weight_bends_no_other(odd):
     for n in np.flatnonzero(weights):
         assert np.ptp(found[n] - frames[n].data) < 1e-9
         assert np.mean(found[n] - frames[n].data) == pytest.approx(0 if odd else 25, abs=1.5)
+
+
+@pytest.mark.parametrize("glow", [0.02, 0.3])
+def test_skies_of_a_few_photons(glow):
+    rng, frames = (
+        np.random.default_rng(0),
+        expose(lambda n, x, y: light(x, y, STARS) / 100, noise=False),
+    )
+    for frame, extra in zip(frames, (0, 0, 0.5, 0), strict=True):
+        frame.data = rng.poisson(frame.data - 100 + glow * (1 + extra)).astype(float)
+        frame.uncertainty = None
+    levels = MosaicCombiner(frames, offsets="wcs", scaling=None).summary["background"]
+    assert_allclose(levels, [0, 0, glow / 2, 0], atol=0.04 * glow**0.5)
+    assert not MosaicCombiner(frames[:2], offsets="wcs", scaling=None).summary["background"].any()
