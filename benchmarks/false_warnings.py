@@ -30,7 +30,7 @@ class Kind:
     roll: float = 0
     distortion: float = 0
     seeing: tuple[float, float] | None = None
-    """The FWHM of a Moffat profile; without it, the stars are those of a space telescope."""
+    """The FWHM of a Moffat profile; without it, the stars are a space telescope's, unrolled."""
     pixels_per_star: float = 500
     brightest: float = 1e5
     galaxy: float = 0
@@ -56,7 +56,7 @@ KINDS = {
     "exact, lone star": Kind(exact=True, pixels_per_star=np.inf, hits=0.003),
     "one frame": Kind(frames=1),
     "two frames, hits": Kind(frames=2, hits=0.005),
-    "rolls, distortion": Kind(roll=180, distortion=3e-5),
+    "rolls, distortion": Kind(roll=180, distortion=3e-5, seeing=(1.7, 1.7)),
     "seeing": Kind(frames=5, seeing=(1.8, 3.0), has_errors=False),
     "well sampled, no WCS": Kind(seeing=(3.5, 4.5), size=144, has_wcs=False, pixels_per_star=900),
     "clouds and seeing": Kind(seeing=(2, 2.8), throughput=(0.82, 1), sky=(100, 400), tilt=10),
