@@ -29,8 +29,9 @@ LEAST_STARS = 3
 # Shares of a star's flux by which it may scatter beyond its stated error, up to what a colour
 # camera loses between its pixels. Stars that need the last do not agree on a throughput.
 _FLUX_ERRORS = np.geomspace(0.001, 0.5, 18)
-# The error of a frame's aperture correction, which all its stars share and their scatter hides.
-_SHARED_ERROR = 0.002
+# All stars of a frame share the error of its aperture correction, which their scatter hides. It is
+# about a quarter of the PSF model's misfit, and no more than this on the real sets.
+_SHARED_ERROR = 0.005
 # A flat field may be off by this much across a frame, which looks like a ratio between frames that
 # have a star on different parts of the detector.
 _FLAT_ERROR = 0.01
@@ -59,11 +60,12 @@ def measure_throughputs(
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
     preferred = exposures == exposures[reference]
     halos = misfit * np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])
+    shared = min(misfit / 4, _SHARED_ERROR)
     tolerance = _FLAT_ERROR * _displacements(frames, preferred)
     logs, islands = np.zeros(len(frames)), exposures
     groupings = [exposures, np.arange(len(frames))][: 1 + (exposures.max() + 1 < len(frames))]
     for groups in groupings:
-        found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, halos)
+        found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, halos, shared)
         # Unless some ratio is beyond doubt, all may be the flat field's.
         logs += found * np.any(np.abs(found) > tolerance)
         islands = linked if groups is exposures else islands
@@ -83,7 +85,7 @@ def _displacements(frames: Sequence[Frame], preferred: NDArray[np.bool_]) -> Arr
 
 
 def _log_ratios(
-    table: StarTable, groups: Indices, preferred: NDArray[np.bool_], halos: Array
+    table: StarTable, groups: Indices, preferred: NDArray[np.bool_], halos: Array, shared: float
 ) -> tuple[Array, Indices]:
     """Fit one ratio to each group of frames, and return each frame's with its island."""
     count = groups.max() + 1
@@ -101,7 +103,7 @@ def _log_ratios(
         covariance = np.linalg.inv(np.diag(own.sum(axis=1)) - own + own.mean())
         halo = halos[members] - np.median(halos[members])
         covariance += (np.outer(halo, halo) + np.diag(halo**2)) / 2
-        covariance += _SHARED_ERROR**2 * np.eye(len(members))
+        covariance += shared**2 * np.eye(len(members))
         found = pooled(measured[members], covariance)
         anchors = found[is_preferred[members]] if is_preferred[members].any() else found
         logs[members] = found - np.sort(anchors)[len(anchors) // 2]
