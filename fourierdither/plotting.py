@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ._analysis import drawing, stretches
-from ._analysis.planes import Planes
+from ._analysis.masked_image import MaskedImage
 from ._combiners import views
 from ._combiners.base import Workings
 from ._combiners.mosaic import MosaicCombiner
@@ -145,7 +145,7 @@ def plot_noise(superimage: NDData, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     ax.set_title("Noise")
-    planes = Planes.of(superimage)
+    planes = MaskedImage.of(superimage)
     if planes.variance is None:
         return _say(ax, "The frames have no uncertainties.")
     sigma = np.sqrt(np.where(planes.bad, np.nan, np.maximum(planes.variance, 0)))

@@ -15,12 +15,14 @@ from scipy import fft
 
 from .._core.frame import Planes
 from .._elimination.phases import MAX_SUBSAMPLE
-from .stars import STAMP
 
 # Optics that pass this much at the Nyquist frequency cut off some 20% beyond it. Photon noise,
 # crowding and offsets that are off by 0.02 pixels stay below it.
 ALIASED = 0.1
 
+# Input pixels across a source's stamp: the fewest that put three frequency bins in the outermost
+# band.
+STAMP = 24
 _MAX_STAMPS = 24
 _STAMP_BUDGET = 120_000  # output pixels transformed, about a millisecond's worth
 
@@ -93,7 +95,9 @@ class Aliasing(NamedTuple):
 def measure_aliasing(
     planes: Planes, subsample: tuple[int, int], stars: NDArray[np.intp]
 ) -> Aliasing | None:
-    """Measure the signal left at the Nyquist frequency, on the sources that `find_stars` gave.
+    """Measure the signal left at the Nyquist frequency, on sources at some (row, column).
+
+    These are in input pixels, the brightest first, and leave room for a stamp.
 
     The response is the Fourier amplitude of the sharpest sources just below the Nyquist frequency,
     above the noise, over their amplitude at low frequency, with a square pixel's response divided

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from . import stretches
-from .planes import Planes
+from .masked_image import MaskedImage
 from .spectra import mean_spectrum
 
 _MAX_SIDE = 1024  # more pixels than a panel can show only cost time
@@ -151,7 +151,7 @@ def central_power(values: NDArray[Any], sampling: tuple[float, float]) -> NDArra
     corner = (values.shape - sides) // 2
     middle = values[tuple(map(slice, corner, corner + sides))]
     ny, nx = np.clip(np.multiply(sampling, _SPECTRUM_TILE).astype(int), 1, sides)
-    power = mean_spectrum(Planes(middle, None, ~np.isfinite(middle)), (int(ny), int(nx))).power
+    power = mean_spectrum(MaskedImage(middle, None, ~np.isfinite(middle)), (int(ny), int(nx))).power
     power[0, 0] = power[:2, :2].max()  # taking out the sky leaves a hole there
     return power
 

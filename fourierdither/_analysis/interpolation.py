@@ -18,7 +18,7 @@ from scipy import ndimage
 from .._core.geometry import Box
 from .._core.scatter import measure_variance
 from .._scene.lanes import LANES
-from .planes import Planes
+from .masked_image import MaskedImage
 from .sampling_loops import (
     BLANK,
     GOOD,
@@ -50,8 +50,8 @@ _NOISE_STEP = 16  # the noise is measured on one row in so many
 
 
 def interpolate(
-    planes: Planes, missing: NDArray[np.bool_], scale: float, positions: Array, under: Box
-) -> Planes | None:
+    planes: MaskedImage, missing: NDArray[np.bool_], scale: float, positions: Array, under: Box
+) -> MaskedImage | None:
     """Return the scaled values at (2, ny, nx) positions, or None if there are none.
 
     ``under`` holds the pixels under those positions, which are overwritten. The values of
@@ -84,11 +84,11 @@ def interpolate(
     sample_variance_and_flags(spread, flags, lost_halfway, x, y, variance, found)
     if (blank := found == BLANK).any():
         data[blank] = variance[blank] = np.nan
-    return Planes(data, None if planes.variance is None else variance, found != GOOD)
+    return MaskedImage(data, None if planes.variance is None else variance, found != GOOD)
 
 
 def _filled_cutout(
-    planes: Planes, missing: NDArray[np.bool_], box: Box, inside: Box
+    planes: MaskedImage, missing: NDArray[np.bool_], box: Box, inside: Box
 ) -> tuple[NDArray[Any], NDArray[np.uint8]]:
     """Return a box's values and variances, with the nearest where there are none, and flags.
 

@@ -23,7 +23,7 @@ from .._nddata.superimage import FORMAT_VERSION, derived_header, is_surface_brig
 from .._nddata.times import clear_times
 from .._nddata.wcs import subsampled_wcs
 from .interpolation import interpolate
-from .planes import Planes
+from .masked_image import MaskedImage
 from .positions import Positions
 from .psfs import psf_of, resampled_psf
 
@@ -82,7 +82,7 @@ def rectify(
     as that difference. Pixels finer than the superimage's have correlated noise.
     """
     runner = Runner(worker_count(workers), progress)
-    planes = Planes.of(superimage)
+    planes = MaskedImage.of(superimage)
     source = _celestial(superimage.wcs, planes.data.shape, "the superimage")
     target, shape = _target_grid(source, planes.data.shape, wcs, shape)
     old, new = _pixel_matrix(source), _pixel_matrix(target)
@@ -230,13 +230,13 @@ def _header(image: NDData, wcs: WCS, shape: tuple[int, int], zoom: Array) -> fit
 
 
 def _resample(
-    planes: Planes,
+    planes: MaskedImage,
     meta: Any,
     scale: float,
     positions: Positions,
     shape: tuple[int, int],
     runner: Runner,
-) -> Planes | None:
+) -> MaskedImage | None:
     """Fill the output block by block. Return None if all of it stays blank."""
     data, bad = np.empty(shape, planes.dtype), np.empty(shape, bool)
     variance = None if planes.variance is None else np.empty_like(data)
@@ -260,4 +260,4 @@ def _resample(
     # The first touch of new memory is slow enough to be worth sharing out.
     runner.map(clear, list(Box.of(shape).split(_BLOCK, shape[1])), "Clearing")
     filled = runner.map(fill, positions.blocks(_BLOCK), "Rectifying")
-    return Planes(data, variance, bad) if any(filled) else None
+    return MaskedImage(data, variance, bad) if any(filled) else None

@@ -58,7 +58,7 @@ class Ringing(NamedTuple):
 def measure_ringing(
     planes: Planes, stack: Stack, factor: float, stars: NDArray[np.intp]
 ) -> Ringing | None:
-    """Measure it on the sources that `find_stars` gave; None if none is a bright star.
+    """Measure it on the sources that `measure_aliasing` takes; None if none is a bright star.
 
     ``factor`` takes the frames' values to the superimage's.
     """

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
-from .planes import Planes
+from .masked_image import MaskedImage
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Spectrum:
     """The mean variance of the pixels, weighted as they were for the power."""
 
 
-def mean_spectrum(planes: Planes, tile: tuple[int, int]) -> Spectrum:
+def mean_spectrum(planes: MaskedImage, tile: tuple[int, int]) -> Spectrum:
     """Average the power over tapered tiles that overlap by half (Welch's method).
 
     Bad pixels have no weight. If all are bad, the power is zero.

@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from .._elimination.phases import region_coefficients
 from .._nddata.headers import descriptive_header, header_value
-from .planes import Planes
+from .masked_image import MaskedImage
 from .psfs import filtered_psf, psf_of
 from .spectra import mean_spectrum
 
@@ -70,7 +70,7 @@ def wiener_filter(superimage: NDData) -> CCDData:
     The variance is that of each pixel's noise, and its mean is right to 10%. It leaves out the
     blur. The noise of neighbouring pixels is correlated, so do not sum it for an aperture.
     """
-    planes = Planes.of(superimage)
+    planes = MaskedImage.of(superimage)
     if min(planes.data.shape) < _SMALLEST:
         raise ValueError(
             f"an image of shape {planes.data.shape} is too small to give a power spectrum; "
@@ -133,7 +133,7 @@ def _region_noise(meta: Any) -> Array:
     return np.sum(np.abs(coefficients) ** 2 / table[:, 2], axis=-1)
 
 
-def _design(planes: Planes, colour: Array) -> _Filter:
+def _design(planes: MaskedImage, colour: Array) -> _Filter:
     """Return the filter S / (S + N), from the frequencies of ``colour``."""
     spectrum = mean_spectrum(planes, (colour.shape[0], colour.shape[1]))
     power, level = _ring_means(spectrum.power), spectrum.noise
@@ -156,7 +156,7 @@ def _kernel(gain: Array) -> Array:
     return kernel / kernel.sum()
 
 
-def _apply(wiener: _Filter, planes: Planes, missing: NDArray[np.bool_]) -> Planes:
+def _apply(wiener: _Filter, planes: MaskedImage, missing: NDArray[np.bool_]) -> MaskedImage:
     """Filter the good pixels, block by block."""
     data = planes.data.astype(planes.dtype)
     variance = None if planes.variance is None else planes.variance.astype(planes.dtype)
@@ -175,7 +175,7 @@ def _apply(wiener: _Filter, planes: Planes, missing: NDArray[np.bool_]) -> Plane
             values = _surroundings(planes.variance, missing, first, kernel.shape)
             values = np.maximum(_convolve(values, kernel**2 * wiener.excess), 0)
             np.divide(values, coverage**2, out=variance[block], where=filtered)
-    return Planes(data, variance, planes.bad)
+    return MaskedImage(data, variance, planes.bad)
 
 
 def _surroundings(

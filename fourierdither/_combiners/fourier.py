@@ -232,7 +232,9 @@ class FourierCombiner(Combiner):
             noise_amplification=self._pattern.noise_amplification,
             condition_number=self._pattern.condition_number,
             effective_gain=self._effective_gain(factor),
-            cards=check_stars(planes, plan.stack, factor),
+            cards=check_stars(
+                planes, plan.stack, factor, self._prepared.stars.catalogue, self._result_grid()
+            ),
         )
         blur = np.mean([frame.blur.terms[0] for frame in stack.frames], axis=0)
         return self._with_psf(build_superimage(planes, self._images, recipe), blur)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from .._analysis.aliasing import ALIASED, Aliasing, measure_aliasing
+import numpy as np
+from numpy.typing import NDArray
+
+from .._analysis.aliasing import ALIASED, STAMP, Aliasing, measure_aliasing
 from .._analysis.ringing import Ringing, measure_ringing
-from .._analysis.stars import find_stars
 from .._core.errors import Rank, warn
 from .._core.frame import Planes
 from .._elimination.stack import Stack
 from .._nddata.superimage import Entry
+from .._stars.measuring import Catalogue
+from .source_table import ResultGrid
 
 # As shares of a star's peak, these are plain to see. Offsets that are off by 0.02 px, as good ones
 # are, leave a third of the trough. One frame blurred by a sigma of 0.25 px leaves the ripple.
@@ -16,9 +20,11 @@ _DEEP_TROUGH = 0.03
 _HIGH_RIPPLE = 0.05
 
 
-def check_stars(planes: Planes, stack: Stack, factor: float) -> tuple[Entry, ...]:
+def check_stars(
+    planes: Planes, stack: Stack, factor: float, catalogue: Catalogue, grid: ResultGrid
+) -> tuple[Entry, ...]:
     """Warn if stars are aliased or ring, and return the measures as header cards."""
-    stars = find_stars(planes.image, stack.subsample)
+    stars = _sources_within(catalogue, grid, stack.subsample)
     aliasing = measure_aliasing(planes, stack.subsample, stars)
     ringing = measure_ringing(planes, stack, factor, stars)
     if aliasing and aliasing.response > ALIASED:
@@ -34,6 +40,18 @@ def check_stars(planes: Planes, stack: Stack, factor: float) -> tuple[Entry, ...
         ("FDTROUGH", ringing and ringing.trough, "dip beside stars, over their peaks"),
         ("FDRIPPLE", ringing and ringing.ripple, "ripple on stars from unequal seeing, likewise"),
     )
+
+
+def _sources_within(
+    catalogue: Catalogue, grid: ResultGrid, subsample: tuple[int, int]
+) -> NDArray[np.intp]:
+    """Return the (row, column), in input pixels, of the sources whose stamps fit in the image."""
+    places = grid.locate(catalogue.places[catalogue.is_confirmed])[:, ::-1] / subsample
+    places, last = (
+        np.rint(places).astype(np.intp),
+        np.floor_divide(grid.shape, subsample) - STAMP // 2,
+    )
+    return places[((places >= STAMP // 2) & (places <= last)).all(axis=1)]
 
 
 def _rings(ringing: Ringing) -> str:

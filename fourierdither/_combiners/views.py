@@ -10,7 +10,7 @@ from astropy.nddata import NDData
 from numpy.typing import NDArray
 
 from .._analysis.closeups import around, brightest
-from .._analysis.planes import Planes
+from .._analysis.masked_image import MaskedImage
 from .._core.frame import Frame
 from .._nddata.headers import header_value
 from .base import Workings
@@ -101,7 +101,7 @@ def _peak(image: NDData) -> NDArray[np.intp]:
 
 def masked(image: NDData) -> NDArray[Any]:
     """Return an image's values, with NaN where they are masked."""
-    planes = Planes.of(image)
+    planes = MaskedImage.of(image)
     return np.where(planes.bad, np.nan, planes.data)
 
 

@@ -16,6 +16,7 @@ from .._core.profile import FWHM_PER_SIGMA
 from .catalogue import Matches, View, is_crowded
 from .finder import best_in_cells
 from .locus import SURE_CLUMP
+from .peaks import USUAL_RADIUS, alias_bias
 from .stamps import Stamps, Window, cut_stamps
 from .statistics import MAD_TO_SIGMA, Array, Indices, row_medians
 
@@ -96,7 +97,8 @@ def choose_candidates(
         source, pixels = view.source[rows], view.pixels[rows]
         places = matches.places[source]
         jobs.append((frame, pixels, places, replace(window, reach=reach)))
-        number, shift = np.full(len(rows), view.number), frame.pixel_map(pixels) - places
+        number = np.full(len(rows), view.number)
+        shift = _without_aliases(frame.pixel_map(pixels) - places, sigma, view.side)
         scale = np.full(len(rows), np.sqrt(frame.noise) * window.binning * view.side**2)
         is_forced = np.isinf(view.signal_to_noise[rows])
         columns.append((source, number, places, shift, view.sigma[rows] * sigma, scale, is_forced))
@@ -148,6 +150,18 @@ def _filled(view: View, matches: Matches, clear: NDArray[np.bool_], sigma: float
         return view
     signal = np.where(clear[view.source], np.inf, 0)
     return replace(view, sigma=np.full(len(signal), _SMEARED * sigma), signal_to_noise=signal)
+
+
+def _without_aliases(shifts: Array, sigma: float, side: float) -> Array:
+    """Return a frame's centroids, less what their pixel phases can account for.
+
+    The catalogue's places are means over the dithers, and so have less of that error.
+    """
+    usual, bias = (
+        np.median(shifts, axis=0),
+        side * alias_bias(np.array(sigma / side), np.array(USUAL_RADIUS)),
+    )
+    return np.asarray(shifts - np.clip(shifts - usual, -bias, bias))
 
 
 def _cut(job: tuple[Frame, Array, Array, Window]) -> Stamps:

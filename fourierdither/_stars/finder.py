@@ -70,7 +70,7 @@ class StarFinder:
     def find(
         self, frames: Sequence[Frame], boxes: Mapping[int, Box]
     ) -> dict[int, tuple[Sources, float]]:
-        """Return `find_sources` of some input frames. The first box given for a frame holds."""
+        """Return `detect_sources` of some input frames. The first box given for a frame holds."""
         new = [n for n in boxes if n not in self._found]
         jobs = [(frames[n], boxes[n]) for n in new]
         self._found |= zip(new, self._runner.stream(_find, jobs, "Finding sources"), strict=True)
@@ -78,10 +78,10 @@ class StarFinder:
 
 
 def _find(job: tuple[Frame, Box]) -> tuple[Sources, float]:
-    return find_sources(*job)
+    return detect_sources(*job)
 
 
-def find_sources(frame: Frame, box: Box) -> tuple[Sources, float]:
+def detect_sources(frame: Frame, box: Box) -> tuple[Sources, float]:
     """Return the sources in a box of a frame, and the noise of its pixels."""
     box = box.overlap(frame.box)
     if min(box.shape) < LEAST_RADIUS:

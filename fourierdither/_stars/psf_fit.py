@@ -205,7 +205,7 @@ def _for_all_frames(
     mean_size = max(found.mean[0], LEAST_VARIANCE - profile.variances[0])
     profile = replace(profile, variances=tuple(float(v + mean_size) for v in profile.variances))
 
-    def spread_out(fitted: list[Blur]) -> list[Blur]:
+    def for_each(fitted: list[Blur]) -> list[Blur]:
         own, blurs = dict(zip(used, fitted, strict=True)), []
         for n, frame in enumerate(frames):
             blur = own.get(n, Blur(to_matrix(found.mean)[None]))
@@ -214,7 +214,7 @@ def _for_all_frames(
             blurs.append(replace(blur, terms=terms))
         return _within_limits(blurs, frames, profile)
 
-    return profile, spread_out(found.shrunk), spread_out(found.measured)
+    return profile, for_each(found.shrunk), for_each(found.measured)
 
 
 def _frame_misfits(candidates: Candidates, fit: StampFit, rows: Indices, count: int) -> Array:

@@ -3,17 +3,25 @@ import warnings
 import numpy as np
 import pytest
 from astropy.table import Table
+from scipy import ndimage
 
 from fourierdither import FourierCombiner, FourierDitherWarning, read_frames
-from fourierdither._analysis.aliasing import ALIASED, measure_aliasing
-from fourierdither._analysis.stars import find_stars
+from fourierdither._analysis.aliasing import ALIASED, STAMP, measure_aliasing
 from fourierdither._core.frame import Planes
 from fourierdither.datasets import simulate_field
 
 
+def highest_peaks(image, subsample):
+    smooth = ndimage.median_filter(np.nan_to_num(image), 3)
+    peaks = np.argwhere(smooth == ndimage.maximum_filter(smooth, np.multiply(subsample, 5)))
+    peaks = peaks[np.argsort(-smooth[tuple(peaks.T)], kind="stable")] // subsample
+    last = np.floor_divide(image.shape, subsample) - STAMP // 2
+    return peaks[((peaks >= STAMP // 2) & (peaks <= last)).all(axis=1)]
+
+
 def measured(image, variance, mask, subsample):
     planes = Planes(image, variance, np.broadcast_to(False if mask is None else mask, image.shape))
-    return measure_aliasing(planes, subsample, find_stars(image, subsample))
+    return measure_aliasing(planes, subsample, highest_peaks(image, subsample))
 
 
 def response(*arguments):

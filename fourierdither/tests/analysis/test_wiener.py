@@ -10,7 +10,7 @@ from fourierdither import (
     wiener_filter,
     write_superimage,
 )
-from fourierdither._analysis.planes import Planes
+from fourierdither._analysis.masked_image import MaskedImage
 from fourierdither._analysis.spectra import mean_spectrum
 from fourierdither.datasets import simulate_field
 
@@ -167,7 +167,9 @@ def test_spectrum_of_a_wave_and_of_white_noise(tile):
     y, x = np.indices((200, 200))
     none = np.zeros(x.shape, bool)
     wave = np.cos(2 * np.pi * (3 * y / tile[0] - 5 * x / tile[1]))
-    power = mean_spectrum(Planes(wave, None, none), tile).power
+    power = mean_spectrum(MaskedImage(wave, None, none), tile).power
     assert power[3, -5] == power[-3, 5] == pytest.approx(power.max())
     noise = np.random.default_rng(0).normal(0, 2, x.shape)
-    assert np.median(mean_spectrum(Planes(noise, None, none), tile).power) == pytest.approx(4, 0.03)
+    assert np.median(mean_spectrum(MaskedImage(noise, None, none), tile).power) == pytest.approx(
+        4, 0.03
+    )

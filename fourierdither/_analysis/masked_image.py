@@ -24,7 +24,7 @@ _STRIP = 16  # rows looked at together, which stay in the cache
 
 
 @dataclass(frozen=True)
-class Planes:
+class MaskedImage:
     """An image, its variance, and the pixels that are masked or not finite."""
 
     data: NDArray[Any]
@@ -32,7 +32,7 @@ class Planes:
     bad: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, image: NDData) -> Planes:
+    def of(cls, image: NDData) -> MaskedImage:
         """Return an image's arrays, which may be its own and so must not be written to."""
         if not isinstance(image, NDData):
             raise TypeError(
