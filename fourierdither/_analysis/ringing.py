@@ -17,6 +17,7 @@ from .._core.frame import Planes
 from .._core.geometry import Box
 from .._elimination.phases import level_responses
 from .._elimination.stack import Stack
+from .._stars.statistics import MAD_TO_SIGMA
 
 _RADIUS = 7  # input pixels around a star in which its trough is sought
 _CORE = 2  # and in which its peak is
@@ -36,14 +37,6 @@ _LEAST_SHARE = 0.5
 _HIT, _SMALL_HIT = 4.0, 0.03
 # A one-pixel dip that is in the frames themselves comes out up to this many times as deep.
 _DIP_GAIN = 2.0
-# The sigmas, in pixels, of two Gaussian windows. The ratio of a star's sums under them gives its
-# width. A narrower window would make that depend more on where in a pixel the star falls.
-_NARROW, _WIDE = 1.1, 2.2
-# A star's squared width is uncertain by this many times its flux, as shares of each.
-_WIDTH_ERROR = 3.0
-# In the fit for aliases, the weight of a frame's mean beside that of a single star.
-_FRAME_WEIGHT = 0.15
-_MAD_TO_SIGMA = 1.4826
 
 
 class Ringing(NamedTuple):
@@ -52,7 +45,7 @@ class Ringing(NamedTuple):
     trough: float
     """The lowest pixel near the star, less the sky, unless the frames have that dip too."""
     ripple: float
-    """The height of the ripple on its core, from the differences between its widths."""
+    """The height of the ripple on its core, from the differences between the frames' blurs."""
 
 
 def measure_ringing(
@@ -64,7 +57,7 @@ def measure_ringing(
     """
     if not len(stars := stars[:_MOST_STARS]):
         return None
-    peaks, dips, flux_errors = _in_superimage(planes, stack.subsample, stars)
+    peaks, dips = _in_superimage(planes, stack.subsample, stars)
     stack = stack.select(np.flatnonzero(stack.frame_weights).tolist())
     count = max(_STAMP_BUDGET // len(stack.frames), _FEWEST_STARS)
     if not len(chosen := np.flatnonzero(peaks > peaks.max() / _PEAK_RANGE)[:count]):
@@ -82,14 +75,14 @@ def measure_ringing(
     dips = np.where(dips[chosen] < _DIP_GAIN * factor * np.minimum(own_dips, 0), dips[chosen], 0)
     return Ringing(
         float(np.median(dips / peaks[chosen])),
-        _ripple(stack, *_squared_widths(stamps, offsets), offsets, flux_errors[chosen]),
+        _ripple(stack, places[real], offsets),
     )
 
 
 def _in_superimage(
     planes: Planes, subsample: tuple[int, int], stars: NDArray[np.intp]
 ) -> tuple[NDArray[np.float64], ...]:
-    """Return each star's peak, its significant dip, and its flux's relative error if known.
+    """Return each star's peak and its significant dip.
 
     The peak is 0 for a star that is faint or masked.
     """
@@ -103,16 +96,15 @@ def _in_superimage(
     values -= np.median(values, axis=(1, 2), keepdims=True)
     rim = _RADIUS - _CORE
     core = np.s_[:, rim * ky : -rim * ky, rim * kx : -rim * kx]
-    peaks, flux_errors = values[core].max(axis=(1, 2)), np.full(len(stars), np.inf)
+    peaks = values[core].max(axis=(1, 2))
     if planes.variance is None:
-        noise = _MAD_TO_SIGMA * np.median(np.abs(values), axis=(1, 2), keepdims=True)
+        noise = MAD_TO_SIGMA * np.median(np.abs(values), axis=(1, 2), keepdims=True)
     else:
-        noise, fluxes = np.sqrt(cut(planes.variance), dtype=float), values[core].sum(axis=(1, 2))
-        np.divide(np.linalg.norm(noise[core], axis=(1, 2)), fluxes, flux_errors, where=fluxes > 0)
+        noise = np.sqrt(cut(planes.variance), dtype=float)
     dips = np.where(masked | (values > -_SIGNIFICANT * noise), 0, values).min(axis=(1, 2))
     usable = peaks > _LEAST_PEAK * np.median(noise, axis=(1, 2))
     usable &= np.max(values * masked, axis=(1, 2)) < peaks / 2
-    return np.where(usable, peaks, 0), dips, flux_errors
+    return np.where(usable, peaks, 0), dips
 
 
 def _frame_stamps(stack: Stack, places: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -136,68 +128,17 @@ def _in_all_frames(stamps: NDArray[np.float64], noise: NDArray[np.float64]) -> N
     return np.asarray(clear & (fluxes.min(axis=1) > _LEAST_SHARE * np.abs(fluxes).max(axis=1)))
 
 
-def _squared_widths(
-    stamps: NDArray[np.float64], offsets: NDArray[np.float64]
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the sigma squared of the Gaussian that is like each stamp's star, or NaN.
+def _ripple(stack: Stack, places: NDArray[np.float64], offsets: NDArray[np.float64]) -> float:
+    """Return the ripple that the frames' blurs cause, on stars at some of the reference's pixels.
 
-    Also return the stars' y and x, counted from the middle pixel.
+    Peaks that differ between frames leave on the core the pattern that unequal skies would leave
+    everywhere.
     """
-    steps = np.arange(-_RADIUS, _RADIUS + 1.0)
-    centres = np.moveaxis(offsets - np.rint(offsets), -1, 0)[::-1, ..., None]
-
-    def windowed(sigma: float) -> NDArray[np.float64]:
-        down, across = np.exp(-((steps - centres) ** 2) / (2 * sigma**2))
-        return np.asarray(stamps * down[..., None] * across[..., None, :])
-
-    with np.errstate(all="ignore"):
-        for _ in range(5):  # each round leaves a third of the way to go
-            light = windowed(_NARROW)
-            moments = np.array([light.sum(axis=3) @ steps, light.sum(axis=2) @ steps])
-            # Aliases pull each frame's centroid aside, so all frames move by their mean step.
-            steps_left = (moments / light.sum(axis=(2, 3)))[..., None] - centres
-            centres = centres + steps_left.mean(axis=2, keepdims=True)
-        # Under a window of sigma w, a star of sigma s keeps w^2 / (w^2 + s^2) of its flux.
-        narrow, wide = (windowed(w).sum(axis=(2, 3)) / w**2 for w in (_NARROW, _WIDE))
-        squares = (wide * _WIDE**2 - narrow * _NARROW**2) / (narrow - wide)
-        return np.where((squares > 0) & (squares < _RADIUS**2), squares, np.nan), centres[..., 0]
-
-
-def _ripple(
-    stack: Stack,
-    widths: NDArray[Any],
-    centres: NDArray[Any],
-    offsets: NDArray[Any],
-    flux_errors: NDArray[Any],
-) -> float:
-    """Return the ripple that (stars, frames) squared widths cause, less what noise could.
-
-    A star's peak goes as one over its squared width. Peaks that differ between frames leave on
-    the core the pattern that unequal skies would leave everywhere.
-    """
-    sound = np.isfinite(widths).all(axis=1)
-    if not sound.any():
-        return 0.0
-    widths = widths[sound]
-    peaks = -_without_aliases(widths / widths.mean(axis=1, keepdims=True), centres[:, sound])
-    responses = level_responses(offsets[sound], stack.subsample, stack.frame_weights)
-    patterns = np.einsum("sn,snp->sp", peaks, responses)
-    patterns -= patterns.mean(axis=1, keepdims=True)
-    typical = np.median(patterns, axis=0)
-    if len(patterns) > _FEWEST_STARS:
-        error = _MAD_TO_SIGMA * np.median(np.abs(patterns - typical))
-    else:
-        error = _WIDTH_ERROR * np.median(flux_errors[sound]) * np.sqrt(len(typical))
-    return float(max(np.ptp(typical) / 2 - 2 * error / np.sqrt(len(patterns)), 0))
-
-
-def _without_aliases(values: NDArray[Any], centres: NDArray[Any]) -> NDArray[np.float64]:
-    """Take out of (stars, frames) values what depends on where in its pixel a star falls."""
-    down, across = np.cos(2 * np.pi * centres)
-    terms = np.stack([down + across, down * across][: 1 + (values.size > 4)], axis=-1)
-    terms -= terms.mean(axis=1, keepdims=True)
-    # Stars at different phases tell this apart from the frames' own differences. Failing them, the
-    # fit takes all that it can.
-    telling, told = (a - (1 - _FRAME_WEIGHT) * a.mean(axis=0) for a in (terms, values))
-    fit = np.linalg.lstsq(telling.reshape(values.size, -1), told.ravel(), rcond=1e-3)[0]
-    return np.asarray(values - terms @ fit)
+    heights = []
+    for frame, own in zip(stack.frames, offsets.swapaxes(0, 1), strict=True):
+        if frame.profile is None or frame.pixel_map is None:
+            return 0.0
+        heights.append(frame.profile.at(0, 0, frame.blur.at(frame.pixel_map(places + own))))
+    peaks = np.transpose(heights / np.mean(heights, axis=0) - 1)
+    responses = level_responses(offsets, stack.subsample, stack.frame_weights)
+    return float(np.ptp(np.median(np.einsum("sn,snp->sp", peaks, responses), axis=0)) / 2)

@@ -46,11 +46,10 @@ def _sources_within(
     catalogue: Catalogue, grid: ResultGrid, subsample: tuple[int, int]
 ) -> NDArray[np.intp]:
     """Return the (row, column), in input pixels, of the sources whose stamps fit in the image."""
-    places = grid.locate(catalogue.places[catalogue.is_confirmed])[:, ::-1] / subsample
-    places, last = (
-        np.rint(places).astype(np.intp),
-        np.floor_divide(grid.shape, subsample) - STAMP // 2,
-    )
+    chosen = catalogue.is_star if catalogue.is_star.any() else catalogue.is_confirmed
+    pixels = grid.locate(catalogue.places[chosen])[:, ::-1]
+    places = np.rint(pixels / subsample).astype(np.intp)
+    last = np.floor_divide(grid.shape, subsample) - STAMP // 2
     return places[((places >= STAMP // 2) & (places <= last)).all(axis=1)]
 
 

@@ -16,7 +16,6 @@ from .._core.profile import FWHM_PER_SIGMA
 from .catalogue import Matches, View, is_crowded
 from .finder import best_in_cells
 from .locus import SURE_CLUMP
-from .peaks import USUAL_RADIUS, alias_bias
 from .stamps import Stamps, Window, cut_stamps
 from .statistics import MAD_TO_SIGMA, Array, Indices, row_medians
 
@@ -79,7 +78,9 @@ def choose_candidates(
     views = [(view, s) for view in filled if (s := _typical_sigma(view, matches))]
     if not views:
         return None
-    windows = [Window.around(*[FWHM_PER_SIGMA * s] * 2, view.side) for view, s in views]
+    windows = [
+        Window.around(FWHM_PER_SIGMA * s, FWHM_PER_SIGMA * s, view.side) for view, s in views
+    ]
     reach = max(window.reach for window in windows)
     radius = float(np.median([window.aperture for window in windows]))
     crowded = is_crowded(matches.places, matches.flux * matches.is_confirmed, radius)
@@ -98,7 +99,7 @@ def choose_candidates(
         places = matches.places[source]
         jobs.append((frame, pixels, places, replace(window, reach=reach)))
         number = np.full(len(rows), view.number)
-        shift = _without_aliases(frame.pixel_map(pixels) - places, sigma, view.side)
+        shift = frame.pixel_map(pixels) - places
         scale = np.full(len(rows), np.sqrt(frame.noise) * window.binning * view.side**2)
         is_forced = np.isinf(view.signal_to_noise[rows])
         columns.append((source, number, places, shift, view.sigma[rows] * sigma, scale, is_forced))
@@ -150,18 +151,6 @@ def _filled(view: View, matches: Matches, clear: NDArray[np.bool_], sigma: float
         return view
     signal = np.where(clear[view.source], np.inf, 0)
     return replace(view, sigma=np.full(len(signal), _SMEARED * sigma), signal_to_noise=signal)
-
-
-def _without_aliases(shifts: Array, sigma: float, side: float) -> Array:
-    """Return a frame's centroids, less what their pixel phases can account for.
-
-    The catalogue's places are means over the dithers, and so have less of that error.
-    """
-    usual, bias = (
-        np.median(shifts, axis=0),
-        side * alias_bias(np.array(sigma / side), np.array(USUAL_RADIUS)),
-    )
-    return np.asarray(shifts - np.clip(shifts - usual, -bias, bias))
 
 
 def _cut(job: tuple[Frame, Array, Array, Window]) -> Stamps:

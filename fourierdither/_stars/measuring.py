@@ -171,8 +171,10 @@ def _tabulate(
     kept = np.union1d(np.flatnonzero(is_steady), source[is_sure])
     order, row = kept[np.argsort(-flux[kept], kind="stable")], np.full(count, -1)
     row[order] = np.arange(len(order))
-    columns = matches.places + moves, is_star, matches.is_confirmed, flux
+    catalogue = Catalogue(
+        (matches.places + moves)[order], is_star[order], matches.is_confirmed[order], flux[order]
+    )
     shift = table.shift - moves[source]
     table = table._replace(source=row[source], shift=shift)
     photometry = (getattr(table, field.name)[table.source >= 0] for field in fields(Photometry))
-    return Catalogue(*(column[order] for column in columns)), Photometry(*photometry)
+    return catalogue, Photometry(*photometry)

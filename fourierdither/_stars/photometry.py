@@ -108,15 +108,14 @@ def measure_frame(job: FrameJob) -> Rows:
     """Return a row for each source that has any good pixels in a frame."""
     frame, view, window = job.frame, job.view, job.window
     assert frame.pixel_map is not None
+    shift = frame.pixel_map(view.pixels) - job.places
     batch = max(_BATCH_PIXELS // ((2 * window.reach + 1) * window.binning) ** 2, 1)
     frame = frame.loaded() if len(view.source) > _WING_STARS else frame
     parts = [np.s_[k : k + batch] for k in range(0, len(view.source), batch)]
     stamps = Stamps.joined(
         [cut_stamps(frame, view.pixels[k], job.places[k], window) for k in parts]
     )
-    start = starting_values(
-        job.frame.pixel_map(view.pixels) - job.places, to_shape(job.blur.at(job.places))
-    )
+    start = starting_values(shift, to_shape(job.blur.at(job.places)))
     fit = _deblended(job, stamps, start)
 
     size = job.profile.variances[0] + start[:, 4]

@@ -56,8 +56,10 @@ LEAST_COVERAGE = 0.7
 # One or two sources that the model misses by this much are no stars, nor are many that it misses by
 # twice that. Real ones miss by 0.02 to 0.1, and a planet's disc by 0.17 or more.
 _NO_STAR = 0.15
-# Pixel phases scatter the S of an undersampled star by this many misfits, times its variance.
+# The S of a star scatters by this many misfits, times its variance.
 _SCATTER_PER_MISFIT = 2.0
+# Its pixel phase adds the first, in pixels squared, if its core has the second for a variance.
+_PHASE_SCATTER, _SHARP_CORE = 0.04, 0.2
 # Between these variances of its core, in its own pixels squared, a star is lost in one pixel. The
 # blur of such a frame can be off by this much.
 _UNRESOLVED, _UNRESOLVED_ERROR = (0.12, 0.17), 0.1
@@ -116,7 +118,7 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
         renumbered(number),
         fit.parameters[rows, SHAPE] - explained[number],
         _shape_variance(fit, rows, size, _spoilage(candidates, fit, rows, misfits[number])),
-        _SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size,
+        _expected_scatter(misfit, size, candidates.stamps.side[rows]),
     )
     bounds = [m.bounds(frames[n].box) for n in used if (m := frames[n].pixel_map) is not None]
     areas = 1 + 12 * explained[:, 0]
@@ -134,7 +136,7 @@ def _fit_candidates(
     """Return the profile, each stamp's own fit with it, and the rows that are stars, if any."""
     stamps, start = candidates.stamps, starting_values(candidates.shift, np.zeros(3))
     start[:, 4] = _CORE_SHARE * candidates.variance - guess.variances[0]
-    fit = fit_stamps(stamps, guess, start, FREE_SHAPE, misfit=candidates.is_forced * 1.0)
+    fit = fit_stamps(stamps, guess, start, FREE_SHAPE, misfit=candidates.is_forced.astype(float))
     start[candidates.is_forced, PLACE] = fit.parameters[candidates.is_forced, PLACE]
     rows = _stars_among(candidates, fit, guess)
     if not len(rows):
@@ -215,6 +217,12 @@ def _for_all_frames(
         return _within_limits(blurs, frames, profile)
 
     return profile, for_each(found.shrunk), for_each(found.measured)
+
+
+def _expected_scatter(misfit: float, size: Array, side: Array) -> Array:
+    """Return how much the S of one star would differ between equal frames, beyond its noise."""
+    phase = _PHASE_SCATTER * side**2 * min(_SHARP_CORE / np.median(size / side**2), 1.2) ** 4
+    return np.asarray(np.hypot(_SCATTER_PER_MISFIT * (misfit + LEAST_MISFIT) * size, phase))
 
 
 def _frame_misfits(candidates: Candidates, fit: StampFit, rows: Indices, count: int) -> Array:

@@ -81,7 +81,7 @@ class StampFit:
         """
         squares = ((self.residual - self.expected) / self.power)[rows]
         median = weighted_median(squares, (self.power / self.pixel_variance)[rows])
-        return float(np.sqrt(max(median, LEAST_MISFIT**2)))
+        return float(np.sqrt(np.maximum(median, LEAST_MISFIT**2)))
 
     def put(self, rows: Indices, other: StampFit, picked: Indices | slice = np.s_[:]) -> None:
         """Overwrite some rows with those of another fit."""

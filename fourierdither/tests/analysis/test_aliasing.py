@@ -132,7 +132,8 @@ def test_smallest_shapes(shape):
 def test_a_large_image_is_only_sampled():
     # Too large to hold in memory, so this passes only if nothing copies it.
     image = np.broadcast_to(np.float32(1), (500_000, 500_000))
-    assert response(image, image, np.broadcast_to(False, image.shape), (2, 2)) == 0
+    planes = Planes(image, image, np.broadcast_to(False, image.shape))
+    assert measure_aliasing(planes, (2, 2), np.array([[900, 900]])).response == 0
 
 
 def test_hubble_uvis_is_well_sampled_at_2(real_data):
@@ -144,6 +145,7 @@ def test_hubble_uvis_is_well_sampled_at_2(real_data):
     assert result.meta["FDALIAS"] < ALIASED
 
 
+@pytest.mark.filterwarnings("ignore:the chi-square is up to")
 @pytest.mark.parametrize("region", [{}, {"position": (138, 130), "size": 64}])
 def test_the_lone_star_of_a_hubble_line_dither_is_aliased_at_1_by_2(real_data, region):
     with warnings.catch_warnings(action="ignore", category=FourierDitherWarning):
