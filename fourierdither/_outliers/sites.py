@@ -24,7 +24,7 @@ from .._stars.stamps import Stamps
 from .._stars.statistics import Array, Indices
 from .forecast import Forecast
 from .forecast_loops import QUIET, RINGS
-from .neighbours import AROUND
+from .neighbours import AROUND, beside
 
 Flags = NDArray[np.bool_]
 
@@ -57,12 +57,18 @@ def find_sites(forecast: Forecast, flagged: Flags, steps: int) -> Array:
     for _ in range(steps + 1):
         step = around[light.take(at[:, None] + around, mode="clip").argmax(axis=1)]
         at = np.clip(at + step, 0, height * width - 1)
-    at, owners = at[step == 0], cutouts.owners(samples)[step == 0]
-    peaks, first, index, counts = np.unique(at, True, True, True)
-    # On blank sky a star must show in a second frame, or else in enough pixels to be told by them.
+    order = np.flatnonzero(step == 0)[
+        np.argsort(-forecast.excess[samples[step == 0]], kind="stable")
+    ]
+    samples, owners = samples[order], cutouts.owners(samples[order])
+    peaks, first, index, counts = np.unique(at[order], True, True, True)
+    # On blank sky a star must show in a second frame, or else in enough pixels to be told by them,
+    # and must stand above the light around it, as the noise in a halo does not.
     repeated = np.bincount(index, owners != owners[first][index], len(peaks)) > 0
+    near, far = (forecast.excess[beside(cutouts, samples[first], n * AROUND)] for n in (1, steps))
+    is_peak = (near.sum(axis=0) + forecast.excess[samples[first]]) / 9 - far.mean(axis=0) > 1
     is_lit = forecast.contrast.take(peaks) > QUIET / 2 * forecast.sigma.take(peaks)
-    possible = is_lit | repeated | (counts > 2)
+    possible = is_lit | (is_peak & (repeated | (counts > 2)))
     on_hit = forecast.place[sharp][cutouts.value[sharp] == forecast.at(light, sharp)]
     peaks = peaks[possible & ~np.isin(peaks, on_hit)]
     return np.column_stack(np.divmod(peaks, width)[::-1]).astype(float)
