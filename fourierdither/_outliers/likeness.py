@@ -90,7 +90,7 @@ def find_stars(forecast: Forecast, flagged: Flags) -> tuple[Flags, Sightings]:
         return explained, Sightings.joined([])
     fwhm = profile.fwhm(cutouts.blur[np.argmax(cutouts.blur @ [1, 0, 1])])
     radius = min(1.2 * fwhm + forecast.side, MARGIN - 1.0)
-    sites, seen = find_sites(forecast, flagged, int(radius)), []
+    sites, seen = find_sites(forecast, flagged, max(int(radius), 2)), []
     for loose, within in ((False, radius), (True, radius + 2 * forecast.side)):
         if not len(sites):
             break
@@ -103,29 +103,44 @@ def find_stars(forecast: Forecast, flagged: Flags) -> tuple[Flags, Sightings]:
         novelty = np.maximum(_novelty(fits, site, k, fwhm) - error, 0) / (1 - error)
         found = _compare(forecast, profile, fits, doubtful, site, k, error, novelty)
         x, y = sites.astype(int).T
-        # A smaller change could be a hit on the rings of a bright star.
-        height = found.change * profile.at(0, 0, cutouts.blur[k])
-        is_event = (height > RINGS * forecast.contrast[y, x][site]) & (found.chi_square < _POOR_FIT)
-        is_event &= ~found.is_steady
-        wins = (found.gain > _NEW_STAR_COST * novelty) & (is_event | (novelty < RINGS))
-        # What no other frame shows must have stood out from its prediction.
-        wins &= found.is_flagged | (novelty < 0.7)
-        wins |= found.is_steady
+        contrast = forecast.contrast[y, x][site] / profile.at(0, 0, cutouts.blur[k])
+        # Where most frames show a supernova, it is those without it that differ from the rest.
+        flux = fits.star[..., FLUX]
+        is_uneven = np.fmin.reduce(flux, axis=1) < np.fmax.reduce(flux, axis=1) / 2
+        is_uneven &= np.bincount(site, novelty == 0, len(sites)) > 1
+        wins, is_event = _decide(found, novelty, contrast, is_uneven[site])
         if loose:
             wins &= _is_trailed(profile, fits.blur[site, k], cutouts.blur[k], within)
             wins &= is_event & (found.gain > _NEW_STAR_COST / 2)
-        is_fitted[site[~wins], k[~wins]], counts[site[wins], k[wins]] = False, 0
+        # A hit spoils a frame's fit, unless that shows the source to be absent all the same.
+        is_fitted[site, k] = wins | (flux[site, k] < np.fmax.reduce(flux, axis=1)[site] / 8)
+        counts[site[wins], k[wins]] = 0
         explained[_light(forecast, profile, fits, site[wins], k[wins], found.change[wins])] = True
-        # Where most frames show a supernova, it is those without it that differ from the rest.
-        flux = np.where(is_fitted, fits.star[..., FLUX], np.nan)
-        is_uneven = np.fmin.reduce(flux, axis=1) < np.fmax.reduce(flux, axis=1) / 2
-        votes = np.bincount(site, wins * (2 * is_event + is_uneven[site]), len(sites))
-        has_changed = votes[:, None] > 1
-        seen.append(_sightings(forecast, sites, fits, *np.nonzero(is_fitted & has_changed)))
+        has_changed = np.bincount(site, wins & (is_event | is_uneven[site]), len(sites)) > 0
+        rows = np.nonzero(is_fitted & has_changed[:, None])
+        seen.append(_sightings(forecast, sites, fits, *rows))
         # Of two frames, a trail in one would be kept, and it is too like a large hit for that.
         is_safe = (forecast.depth[y, x] > 2) | ~forecast.quiet[y, x]
         sites = sites[is_safe & (counts.max(axis=1) > 3)]
     return explained, Sightings.joined(seen)
+
+
+def _decide(
+    found: _Comparison, novelty: Array, contrast: Array, is_uneven: Flags
+) -> tuple[Flags, Flags]:
+    """Tell where the star wins, and where it differs plainly from that of the other frames.
+
+    ``contrast`` is the scene's, as the flux of a star of that height.
+    """
+    is_good = found.chi_square < _POOR_FIT
+    # A smaller change could be a hit on the rings of a bright star.
+    is_event = is_good & (found.change > RINGS * contrast) & ~found.is_steady
+    # In a blend the star's free numbers gain something by chance.
+    cost = _NEW_STAR_COST * np.where(is_good | is_uneven, novelty, 0.5)
+    wins = (found.gain > cost) & (is_event | (novelty < RINGS))
+    # What no other frame shows must have stood out from its prediction.
+    wins &= found.is_flagged | (novelty < 0.7)
+    return wins | found.is_steady, is_event
 
 
 def reach(profile: Profile, blur: Array, flux: Array) -> Array:

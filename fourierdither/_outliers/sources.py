@@ -30,7 +30,7 @@ from .sites import Flags
 # One steady source in so many is listed as changing, if its errors are Gaussian.
 _FALSE_ALARM = 1e-7
 # Flat fields, pixel phases and colours change the flux of a steady star by about this share from
-# frame to frame, and its place by this share of its FWHM.
+# frame to frame, and its place by half this share of its FWHM.
 _STEADY = 0.03
 # No source is removed out to less than this many times its FWHM, which holds 98% of most stars.
 _LEAST_REACH = 2.0
@@ -153,7 +153,7 @@ def list_sources(
     is_alone = tree.query(catalogue.places, [2])[0].ravel() > _LEAST_REACH * fwhm
     is_clean &= (catalogue.is_star & is_alone)[source]
     source, rows = source[is_clean], rows.where(is_clean)
-    scatter = _STEADY**2 + _scatter(source, rows, count, fwhm)
+    scatter = (_STEADY * np.array([1, 0.5])) ** 2 + _scatter(source, rows, count, fwhm)
     is_shown = rows.flux > SHOWN * np.sqrt(rows.flux_variance)
     changes = _changes(source, rows, is_shown, count, scatter, fwhm)
     listed = SourceList(catalogue.places, *flux, *changes, np.zeros(count, bool))
@@ -170,7 +170,7 @@ def _mean_fluxes(source: Indices, rows: Sightings, weights: Array, count: int) -
 
 
 def _scatter(source: Indices, rows: Sightings, count: int, fwhm: float) -> Array:
-    """Return the stars' variance beyond their errors, in flux and place, as `_STEADY` has them."""
+    """Return the stars' variances beyond their errors: of flux over flux, and place over FWHM."""
     flux = group_medians(source, rows.flux, count)[source]
     # The stars whose errors are small show it best.
     sure = (np.sqrt(rows.flux_variance) < 2 * _STEADY * flux) & (np.bincount(source)[source] > 1)
