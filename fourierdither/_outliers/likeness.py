@@ -35,6 +35,8 @@ from .sites import Fits, Flags, disc, find_sites, fit_sites
 _HIT_COST = 5.0
 # On blank sky, hits outnumber new stars by thousands to one; and a star has three free numbers.
 _NEW_STAR_COST = 30.0
+# Beyond this `_novelty`, no other frame shows a third of the star.
+_NEW = 0.6
 # A frame shows a source if its flux there is this many times its error.
 SHOWN = 4.0
 # A star with this chi-square per pixel is too poorly fitted to be called new or changed.
@@ -101,22 +103,26 @@ def find_stars(forecast: Forecast, flagged: Flags) -> tuple[Flags, Sightings]:
         # The model is off by three times its typical misfit in places, and a trail is no Gaussian.
         error = np.clip(3 * forecast.tolerance.misfit, 0.2 if loose else 0.08, 0.3)
         novelty = np.maximum(_novelty(fits, site, k, fwhm) - error, 0) / (1 - error)
-        found = _compare(forecast, profile, fits, doubtful, site, k, error, novelty)
+        found = _compare(forecast, profile, fits, doubtful, site, k, error)
         x, y = sites.astype(int).T
         contrast = forecast.contrast[y, x][site] / profile.at(0, 0, cutouts.blur[k])
         # Where most frames show a supernova, it is those without it that differ from the rest.
-        flux = fits.star[..., FLUX]
-        is_uneven = np.fmin.reduce(flux, axis=1) < np.fmax.reduce(flux, axis=1) / 2
-        is_uneven &= np.bincount(site, novelty == 0, len(sites)) > 1
-        wins, is_event = _decide(found, novelty, contrast, is_uneven[site])
+        shares = fits.star[..., FLUX] / np.fmax.reduce(
+            fits.star[..., FLUX], axis=1, keepdims=True, initial=1e-6
+        )
+        lacking = np.sum(shares < 0.5, axis=1) * (np.bincount(site, novelty == 0, len(sites)) > 1)
+        lacking *= 2 * lacking <= np.isfinite(shares).sum(axis=1)
+        wins, is_event = _decide(found, novelty, contrast, lacking[site] > 0)
         if loose:
             wins &= _is_trailed(profile, fits.blur[site, k], cutouts.blur[k], within)
-            wins &= is_event & (found.gain > _NEW_STAR_COST / 2)
-        # A hit spoils a frame's fit, unless that shows the source to be absent all the same.
-        is_fitted[site, k] = wins | (flux[site, k] < np.fmax.reduce(flux, axis=1)[site] / 8)
+            wins &= is_event & (found.gain > _NEW_STAR_COST) & (found.change > contrast / 2)
+        # A hit spoils a frame's fit. Beside a new star it may be that star a little later.
+        is_new = np.bincount(site, wins & (novelty > _NEW), len(sites)) > 0
+        is_fitted[site, k] = wins | (is_new[site] & (shares[site, k] < 1 / 8))
         counts[site[wins], k[wins]] = 0
         explained[_light(forecast, profile, fits, site[wins], k[wins], found.change[wins])] = True
-        has_changed = np.bincount(site, wins & (is_event | is_uneven[site]), len(sites)) > 0
+        is_event |= 5 * lacking[site] > len(cutouts.frame)
+        has_changed = np.bincount(site, wins & is_event, len(sites)) > 0
         rows = np.nonzero(is_fitted & has_changed[:, None])
         seen.append(_sightings(forecast, sites, fits, *rows))
         # Of two frames, a trail in one would be kept, and it is too like a large hit for that.
@@ -135,11 +141,12 @@ def _decide(
     is_good = found.chi_square < _POOR_FIT
     # A smaller change could be a hit on the rings of a bright star.
     is_event = is_good & (found.change > RINGS * contrast) & ~found.is_steady
+    is_event &= found.gain > _NEW_STAR_COST / 2
     # In a blend the star's free numbers gain something by chance.
     cost = _NEW_STAR_COST * np.where(is_good | is_uneven, novelty, 0.5)
     wins = (found.gain > cost) & (is_event | (novelty < RINGS))
     # What no other frame shows must have stood out from its prediction.
-    wins &= found.is_flagged | (novelty < 0.7)
+    wins &= found.is_flagged | (novelty < _NEW)
     return wins | found.is_steady, is_event
 
 
@@ -158,7 +165,6 @@ def _compare(
     site: Indices,
     k: Indices,
     share: float,
-    novelty: Array,
 ) -> _Comparison:
     """Compare the two accounts of some stamps, if the PSF may be wrong by a share of its light."""
     cutouts, rows, samples = forecast.cutouts, np.arange(len(k)), fits.samples[site, k]
@@ -189,11 +195,12 @@ def _compare(
         np.sum(as_hit * ~is_free, axis=1) / np.maximum(np.sum(used & ~is_free, axis=1), 1),
     )
     clutter = np.maximum(clutter, 1)[:, None]
-    # The pixels of a faint trail are little worse as noise, and must not pay for a new star.
-    as_hit /= clutter
-    as_hit[is_free] = np.minimum(as_hit + _HIT_COST * (1 - novelty[:, None]), _HIT_COST)[is_free]
-    gain = np.sum(as_hit - as_star / clutter, axis=1)
     change = np.abs(used * (lights[1] - lights[0])).max(axis=1) / profile.at(0, 0, cutouts.blur[k])
+    # The pixels of a faint trail are little worse as noise, and must not pay for a new star.
+    least = _HIT_COST * (change < np.abs(own[:, FLUX]) / 4)[:, None]
+    as_hit /= clutter
+    as_hit[is_free] = np.clip(as_hit, least, _HIT_COST)[is_free]
+    gain = np.sum(as_hit - as_star / clutter, axis=1)
     power = used * lights[1] ** 2
     is_flagged = np.sum(power * is_free, axis=1) > power.sum(axis=1) / 3
     # A wrong PSF moves light within the stamp, by up to a few per cent across its rim.

@@ -178,7 +178,7 @@ def _search_box(
         inside &= ~cutouts.bad
         for k, n in enumerate(cutouts.frame.tolist()):
             if n in job.members:
-                outliers[n], judged[n] = pixels[n], np.count_nonzero(cutouts.image(inside, k))
+                outliers[n], judged[n] = pixels[n], int(np.count_nonzero(cutouts.image(inside, k)))
         seen = Sightings.joined([seen, more])
         is_own = np.all((seen.site >= (box.x0, box.y0)) & (seen.site < (box.x1, box.y1)), axis=1)
         sightings.append(seen.where(is_own & np.isin(seen.frame, job.members)))

@@ -49,7 +49,7 @@ def too_sharp(
 ) -> NDArray[np.intp]:
     """Return the samples that spill too little along one axis, given each cutout's limit."""
     peaks = [np.empty(0, np.intp)]
-    for k in np.flatnonzero(spill):
+    for k in np.flatnonzero(spill).tolist():
         values, width = cutouts.image(cutouts.value, k), cutouts.boxes[k, 3] - cutouts.boxes[k, 2]
         peaks.append(
             cutouts.start[k] + _peaks(values.ravel(), width, _LEAST_PEAK * typical[k] ** 0.5)

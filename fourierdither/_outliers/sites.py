@@ -135,7 +135,7 @@ def fit_sites(
         variance=(noise / sigma[:, None, None] ** 2).astype(np.float32),
         unit=sigma,
         origin=np.zeros((len(k), 2)),
-        jacobian=jacobian,
+        jacobian=jacobian.astype(float),
         radius=zeros + radius,
         aperture=zeros,
         side=np.sqrt(area),

@@ -143,7 +143,7 @@ def list_sources(
     is_listed = np.bincount(source[is_real], minlength=count) > np.bincount(source, None, count) / 2
     # A source with outliers in every frame is measured all the same.
     weights = frames.weights[rows.frame] * np.where(is_clean, 1, 1e-6)
-    flux = _mean_fluxes(source, rows, weights, count)
+    means = _mean_fluxes(source, rows, weights, count)
     # A fit that has lost its star in a few frames is no change; the search finds the real ones.
     is_lost = rows.flux < group_medians(source, rows.flux, count)[source] / 4
     is_lost |= np.hypot(*(rows.place - rows.site).T) > fwhm / 2
@@ -156,7 +156,7 @@ def list_sources(
     scatter = (_STEADY * np.array([1, 0.5])) ** 2 + _scatter(source, rows, count, fwhm)
     is_shown = rows.flux > SHOWN * np.sqrt(rows.flux_variance)
     changes = _changes(source, rows, is_shown, count, scatter, fwhm)
-    listed = SourceList(catalogue.places, *flux, *changes, np.zeros(count, bool))
+    listed = SourceList(catalogue.places, means[0], means[1], *changes, np.zeros(count, bool))
     listed = listed.where(is_listed)
     return listed if events is None else _merged(listed, events, fwhm)
 
@@ -174,6 +174,8 @@ def _scatter(source: Indices, rows: Sightings, count: int, fwhm: float) -> Array
     flux = group_medians(source, rows.flux, count)[source]
     # The stars whose errors are small show it best.
     sure = (np.sqrt(rows.flux_variance) < 2 * _STEADY * flux) & (np.bincount(source)[source] > 1)
+    if len(np.unique(source[sure])) < 5:
+        return np.full(2, _STEADY**2)
     shifts = (rows.place - rows.site)[sure] / fwhm
     return np.array(
         [
@@ -182,7 +184,7 @@ def _scatter(source: Indices, rows: Sightings, count: int, fwhm: float) -> Array
             ),
             excess_variance(shifts**2, rows.place_variance[sure, None] / fwhm**2),
         ]
-    ) * (len(np.unique(source[sure])) > 4)
+    )
 
 
 def _changes(
