@@ -1,4 +1,9 @@
-"""The sources of one frame: stars, galaxies and knots of nebulae, at whatever scale suits each."""
+"""The sources of one frame: stars, galaxies and knots of nebulae, at whatever scale suits each.
+
+A running median takes out hits and hot pixels. What is left is binned by 2, 4, 8 and 16, and each
+image is smoothed less a smoother copy of itself. A source is a maximum of that, in place and in
+scale, which is no ridge: the difference-of-Gaussians detector of SIFT.
+"""
 
 from __future__ import annotations
 
@@ -117,7 +122,11 @@ def best_in_cells(pixels: Array, shape: tuple[int, ...], cells: int, count: int)
 
 
 def _read(frame: Frame, box: Box) -> tuple[Array, float]:
-    """Return the pixels in units of their noise, with the bad ones filled, and that noise."""
+    """Return the pixels in units of their noise, with the bad ones filled, and that noise.
+
+    It is taken between pixels two apart, since that is what the binned search sees. In a frame that
+    was resampled, `Frame.measured_variance` is far lower, and would let in false sources.
+    """
     image = np.empty(box.shape, np.float32)
     frame.read_data(box, frame.sky, image)
     bad = frame.read_bad(box)
