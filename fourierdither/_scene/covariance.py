@@ -51,7 +51,7 @@ class SceneModel:
     """m; without a profile, M is all there is."""
     shoulder: float = 0.0
     """From 0 to 1: how far P's spectrum is bent from a Gaussian's tail to an aperture's cutoff."""
-    damping: float = 4e-4
+    damping: float = 3.5e-4
     """kappa: the noise of a pixel's area over the scene's variance.
 
     It bounds the weights, and stands for whatever else makes frames differ on a star.

@@ -32,15 +32,17 @@ _STRENGTH = 0.35
 _RESOLVED = 0.3
 # The Matern share with no trust in the fitted PSF, and with full trust. With a smaller one, weights
 # would reach beyond their windows.
-_SHARES = (0.93, 0.004)
+_SHARES = (0.95, 0.004)
 # The damping with no trust, and what trust and a shoulder take off it. Each of the three keeps the
 # noise in an aperture on four rolled frames within 1.3 times that of an interlace.
-_DAMPING, _LESS_DAMPING = 4.4e-4, (1.2e-4, 1.4e-4)
+_DAMPING, _LESS_DAMPING = 3.5e-4, (0.3e-4, 1.4e-4)
 # The gain in loss that earns half the trust, for well-sampled frames and for aliased ones. Trust
 # quiets the sky of the first. It makes the others' cores truer, but their wings ring: real cameras
 # that gain up to 1 look better without it, and frames that agree gain 2 or more. Two frames are too
 # few to predict each other well, and gain 1.5 at best.
-_SMOOTH_GAIN, _ALIASED_GAIN, _GAIN_OF_TWO = -0.6, 1.55, 0.9
+_SMOOTH_GAIN, _ALIASED_GAIN, _GAIN_OF_TWO = -0.6, 1.52, 0.88
+# On one star alone, chance can give this much more.
+_CHANCE_GAIN = 0.6
 # A shoulder harms predictions more than it does mosaics, so it is taken at even odds at this cost.
 _SHOULDER_COST = 0.6
 # Frames count as half aliased if this part of a star's power lies beyond 0.5 cycles per pixel.
@@ -82,9 +84,9 @@ class _Trial:
 
 
 def fit_scene(frames: FrameSet, stars: Array) -> SceneModel:
-    """Return the model of a set, given the places of its stars with the brightest first."""
+    """Return the model of a set, given the places of its sharpest sources, the brightest first."""
     model = cautious_scene(frames)
-    trials = [_read(frames, star) for star in stars[:_STARS]] if model.profile else []
+    trials = [_read(frames, star) for star in stars[:_STARS]]
     trials = [trial for trial in trials if trial.height > 0]
     if not trials:
         return model
@@ -93,15 +95,18 @@ def fit_scene(frames: FrameSet, stars: Array) -> SceneModel:
     def loss(model: SceneModel) -> float:
         return float(weights @ [trial.loss(model) for trial in trials] / max(weights.sum(), 1))
 
-    plain, shouldered = (loss(_trusting(model, 1.0, shoulder)) for shoulder in (0.0, 1.0))
-    aliased = 1 / (1 + (_ALIASED_POWER / max(model.aliased_power, 1e-9)) ** 2)
-    gain = loss(_trusting(model, 0.0, 0.0)) - min(plain, shouldered)
-    depth = np.mean([len(trial.core) for trial in trials]) / (np.pi * _CORE**2)
-    needed = np.interp(depth, (2.1, 2.8), (_GAIN_OF_TWO, _ALIASED_GAIN))
-    trust = expit((gain - np.interp(aliased, (0, 1), (_SMOOTH_GAIN, needed))) / _TRUST_SCALE)
-    trust *= -np.expm1(-2 * weights.sum())
-    shoulder = expit((plain + _SHOULDER_COST - shouldered) / _SHOULDER_SCALE)
-    model = _trusting(model, trust, trust * shoulder)
+    aliased = 0.0
+    if model.profile is not None:
+        aliased = 1 / (1 + (_ALIASED_POWER / max(model.aliased_power, 1e-9)) ** 2)
+        plain, shouldered = (loss(_trusting(model, 1.0, shoulder)) for shoulder in (0.0, 1.0))
+        gain = loss(_trusting(model, 0.0, 0.0)) - min(plain, shouldered)
+        depth = np.mean([len(trial.core) for trial in trials]) / (np.pi * _CORE**2)
+        needed = np.interp(depth, (2.1, 2.8), (_GAIN_OF_TWO, _ALIASED_GAIN))
+        needed += _CHANCE_GAIN / max(weights.sum(), 1)
+        trust = expit((gain - np.interp(aliased, (0, 1), (_SMOOTH_GAIN, needed))) / _TRUST_SCALE)
+        trust *= -np.expm1(-2 * weights.sum())
+        shoulder = expit((plain + _SHOULDER_COST - shouldered) / _SHOULDER_SCALE)
+        model = _trusting(model, trust, trust * shoulder)
     losses = [loss(replace(model, damping=model.damping * f)) for f in _DAMPING_FACTORS]
     needed = np.interp(max(aliased, 1 - weights.sum()), (0, 1), _DAMPING_GAINS)
     costs = np.array(losses) + needed * np.arange(len(losses))
