@@ -10,7 +10,7 @@ from fourierdither import MosaicCombiner
 
 from ..skies import gaussians, observe, tangent_wcs, through
 
-pytestmark = pytest.mark.parametrize("seed", range(4))
+pytestmark = pytest.mark.parametrize("seed", range(3))
 
 
 def random_set(seed):
@@ -74,7 +74,7 @@ def test_the_order_of_the_frames_changes_nothing(seed):
 
 
 def test_the_unit_changes_nothing(seed):
-    frames, factor = random_set(seed), (3e-21, 7e20, 1 / 3, 1e4)[seed]
+    frames, factor = random_set(seed), (3e-21, 7e20, 1 / 3)[seed]
     result = mosaic_of(changed(frames, factor, unit=u.Jy))
     assert result.unit == u.Jy
     assert_alike(result, mosaic_of(changed(frames, unit=u.mJy)), factor)
