@@ -52,6 +52,8 @@ SETS = {
     "keck_neptune": (240, 150),
 }
 STARS = 60
+# The headers of different nights disagree by up to this many pixels.
+HEADER_ERROR = 10
 HEADINGS = (
     "flux",
     "mean",
@@ -253,18 +255,21 @@ def halves(name: str, data: Path, folder: Path) -> Iterator[str]:
 
 def compare(first: Exposure, second: Exposure, name: str) -> tuple[str, np.ndarray]:
     """Say how the stars of two mosaics differ, and return the two widths."""
-    stars = bright_stars(first, name)[: STARS // 2]
-    places = np.array([star.place for star in stars])
+    stars, others = bright_stars(first, name)[: STARS // 2], bright_stars(second, name)
+    places, targets = (np.array([star.place for star in own]) for own in (stars, others))
     if first.wcs and name not in TRACKED:
         places = to_frame(first, second, 0, places) * first.header.get("FDSTEP", 1)
     else:
         # The step that takes most stars of one image to a star of the other.
-        others = np.array([star.place for star in bright_stars(second, name)])
-        steps = (others[:, None] - places).reshape(-1, 2)
+        steps = (targets[:, None] - places).reshape(-1, 2)
         votes = [np.sum(np.abs(steps - step).max(axis=1) < 2) for step in steps]
         places = places + steps[np.argmax(votes)]
-    partners = (second.star(place, *SETS[name]) for place in places)
-    pairs = [(a, b) for a, b in zip(stars, partners, strict=True) if b]
+    distances = np.linalg.norm(places[:, None] - targets, axis=-1) * second.step
+    pairs = [
+        (star, others[row.argmin()])
+        for star, row in zip(stars, distances, strict=True)
+        if row.min() < HEADER_ERROR
+    ]
     found = np.array([difference(first, a, second, b) for a, b in pairs])
     widths = np.median([(a.fwhm, b.fwhm) for a, b in pairs], axis=0)
     return (
