@@ -43,15 +43,24 @@ class Profile:
     def fwhm(self, blur: ArrayLike = (0.0, 0.0, 0.0)) -> float:
         """Return the FWHM of the Gaussian that fits best, under a blur of (xx, xy, yy).
 
-        That is what observers measure on a star. Each term is made round at the same area, and the
-        variance s then maximises the overlap, sum_k amplitude_k sqrt(s) / (s + variance_k).
+        Like an observer's, the fit has a constant for the sky, and ends at about two FWHM. Each
+        term is first made round at the same area.
         """
         xx, xy, yy = np.asarray(blur, float).tolist()
         variances = [((v + xx) * (v + yy) - xy**2) ** 0.5 for v in self.variances]
         terms = list(zip(self.amplitudes, variances, strict=True))
 
-        def slope(s: float) -> float:
-            return float(sum(a * (v - s) / (v + s) ** 2 for a, v in terms))
+        def best_variance(light: float, area: float, widest: float) -> float:
+            """Maximise overlap^2 / power, of functions less their means over an area."""
 
-        best = brentq(slope, min(variances) / 2, 2 * max(variances), xtol=1e-300)
-        return FWHM_PER_SIGMA * float(np.sqrt(best))
+            def slope(s: float) -> float:
+                overlap = sum(a / (v + s) for a, v in terms) - 2 * np.pi * light / area
+                power = 1 / (2 * s) - 2 * np.pi / area
+                return float(overlap / s**2 - 4 * power * sum(a / (v + s) ** 2 for a, v in terms))
+
+            return float(brentq(slope, min(variances) / 4, widest, xtol=1e-300))
+
+        rough = best_variance(1, np.inf, 2 * max(variances))
+        square = (2 * FWHM_PER_SIGMA) ** 2 * rough
+        light = sum(a * -np.expm1(-square / (2 * v)) for a, v in terms)
+        return FWHM_PER_SIGMA * float(np.sqrt(best_variance(light, np.pi * square, 2 * rough)))

@@ -131,6 +131,7 @@ def _jobs(
             psf.profile,
             psf.own_blurs[view.number],
             psf.frame_misfits[view.number],
+            psf.unresolved[view.number],
             Window.around(fwhm[view.number], usual, view.side),
         )
         for view in views

@@ -55,6 +55,8 @@ _WINGS_PER_SEEING = 0.04
 # At r from a star, its wings hold about this share of its light per area, times sigma / r^3. A
 # neighbour's aperture and ring of sky differ by the second share of that.
 _WING_HEIGHT, _UNEVEN = 0.12, 0.15
+# Where stars are lost in one pixel, the model of one can be off by this share of it.
+_UNRESOLVED_MISFIT = 0.15
 # Wings that differ by this share are as good as equal, and none hold more than the second.
 _NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
 # A fit is bad from this chi-square per degree of freedom: three times a typical star's rms.
@@ -82,6 +84,7 @@ class FrameJob:
     profile: Profile
     blur: Blur
     misfit: float
+    unresolved: float
     window: Window
 
 
@@ -271,7 +274,11 @@ def _glare(job: FrameJob, fit: StampFit, size: Array) -> Array:
     beside = np.append(flux, 0)[nearest]
     height = _WING_HEIGHT * np.sqrt(size)[:, None] * beside / gap**3
     # Within the aperture, a neighbour leaves the error of its model.
-    inside = job.misfit / 2 * beside * (distance < window.aperture)
+    inside = (
+        max(job.misfit / 2, _UNRESOLVED_MISFIT * job.unresolved)
+        * beside
+        * (distance < window.aperture)
+    )
     return np.asarray(np.sum((_UNEVEN * np.pi * window.aperture**2 * height) ** 2 + inside**2, 1))
 
 
@@ -280,7 +287,7 @@ def _total_flux(fit: StampFit, variance: Array, glare: Array, job: FrameJob) -> 
     fitted = fit.parameters[:, FLUX]
     # The aperture holds the fit's own noise too.
     noise = np.maximum(fit.excess_variance - variance, fit.excess_variance / 4) + glare
-    model_variance = (job.misfit * fitted) ** 2
+    model_variance = (max(job.misfit, _UNRESOLVED_MISFIT * job.unresolved) * fitted) ** 2
     correction, correction_variance = 0.0, 0.0
     if (stars := job.is_psf_star & (fitted > 0)).any():
         shares = fit.excess[stars] / fitted[stars]

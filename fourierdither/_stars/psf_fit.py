@@ -85,6 +85,8 @@ class PsfFit:
     """How far the model is from a typical star, as a share of it."""
     frame_misfits: Array
     """That in each frame, which is larger where the stars are trailed or out of focus."""
+    unresolved: Array
+    """1 for a frame whose stars are lost in one pixel, falling to 0 for one that samples them."""
     stars: Indices
     """The sources that it was fitted to; none if the profile is only a guess."""
 
@@ -104,7 +106,7 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
     if candidates is None or found is None:
         blurs = [Blur(to_matrix(pixel_blur(frame))[None]) for frame in frames]
         own, misfits = _within_limits(blurs, frames, guess), np.full(len(frames), _NO_STAR)
-        return PsfFit(guess, blurs, own, _NO_STAR, misfits, np.empty(0, np.intp))
+        return PsfFit(guess, blurs, own, _NO_STAR, misfits, 0 * misfits, np.empty(0, np.intp))
 
     profile, fit, rows = found
     source, number = candidates.source[rows], candidates.frame[rows]
@@ -124,10 +126,9 @@ def fit_psf(frames: Sequence[Frame], matches: Matches, runner: Runner) -> PsfFit
     areas = 1 + 12 * explained[:, 0]
     unresolved = np.interp((profile.variances[0] + explained[:, 0]) / areas, _UNRESOLVED, (1, 0))
     doubt = (_UNRESOLVED_ERROR * areas * unresolved)[used] ** 2
-    misfits = np.maximum(misfits, _NO_STAR * unresolved)
     blurred = fit_blurs(shapes, candidates.places[rows], size, bounds, doubt)
     profile, shrunk, measured = _for_all_frames(profile, blurred, used, frames)
-    return PsfFit(profile, shrunk, measured, misfit, misfits, np.unique(source))
+    return PsfFit(profile, shrunk, measured, misfit, misfits, unresolved, np.unique(source))
 
 
 def _fit_candidates(
@@ -192,10 +193,16 @@ def _best_for_profile(
     """Return the rows that are brightest, best sampled and least spoilt."""
     spoilage = _spoilage(candidates, fit, rows, fit.typical_misfit(rows))
     sampling = (profile.variances[0] + fit.parameters[rows, 4]) / candidates.stamps.side[rows] ** 2
-    quality = np.minimum(sampling, 2 * _UNRESOLVED[1]) ** 2 / (
+    quality = np.minimum(sampling, _UNRESOLVED[1]) ** 4 / (
         fit.pixel_variance[rows] / fit.power[rows] + spoilage
     )
-    order = np.argsort(-quality, kind="stable")[:_PROFILE_STAMPS]
+    order = np.argsort(-quality, kind="stable")
+    order = order[quality[order] > quality[order[:_PROFILE_STAMPS]].min() / 10]
+    # The frames take turns, as only the sharp ones show a ring, and only all of them its blurring.
+    turns = np.empty(len(order))
+    for own in rows_of_groups(candidates.frame[rows[order]]):
+        turns[own] = np.arange(len(own))
+    order = order[np.argsort(turns, kind="stable")[:_PROFILE_STAMPS]]
     return rows[order[spoilage[order] <= max(np.median(spoilage), _NO_STAR**2)]]
 
 

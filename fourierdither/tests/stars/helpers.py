@@ -58,10 +58,15 @@ def expose(stars, size, matrices=((0.6, 0, 0.6),) * 4, offsets=BOX, seed=0):
 
 
 def gaussian_fwhm(psf):
-    squares = np.sum((np.indices(psf.shape) - len(psf) // 2) ** 2, axis=0)
-    return optimize.leastsq(
-        lambda p: (p[0] * 2 ** (-4 * squares / p[1] ** 2) - psf).ravel(), [psf.max(), 3]
-    )[0][1]
+    """Fit a Gaussian and a constant, within two FWHM of the middle."""
+    squares, width = np.sum((np.indices(psf.shape) - len(psf) // 2) ** 2, axis=0), len(psf)
+
+    def misfit(p, near):
+        return p[0] * 2 ** (-4 * squares[near] / p[1] ** 2) + p[2] - psf[near]
+
+    for _ in range(2):
+        width = abs(optimize.leastsq(misfit, [psf.max(), 5, 0], squares < 4 * width**2)[0][1])
+    return width
 
 
 def blurs(found):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import ndimage, optimize
+from scipy import ndimage
 
 from fourierdither import read_frames
 from fourierdither._core.profile import Profile
@@ -162,12 +162,7 @@ def test_a_planet_and_hits_are_no_stars():
 
 
 def test_the_fwhm_is_that_of_the_best_gaussian():
-    profile, (y, x) = Profile((0.5, 0.4, 0.1), (0.3, 1.5, 6.0)), np.mgrid[-12:12:0.1, -12:12:0.1]
-    star = profile.at(x, y, (0.2, 0, 0.2))
-
-    def misfit(p):
-        return (p[0] * np.exp(-4 * np.log(2) * (x**2 + y**2) / p[1] ** 2) - star).ravel()
-
-    assert profile.fwhm((0.2, 0, 0.2)) == pytest.approx(
-        optimize.leastsq(misfit, [0.2, 2])[0][1], 1e-3
-    )
+    profile, (y, x) = Profile((0.5, 0.4, 0.1), (0.3, 1.5, 6.0)), np.mgrid[-80:81, -80:81] / 10
+    width = gaussian_fwhm(profile.at(x, y, (0.2, 0, 0.2))) / 10
+    assert profile.fwhm((0.2, 0, 0.2)) == pytest.approx(width, rel=0.005)
+    assert Profile((1.0,), (4.0,)).fwhm() == pytest.approx(4 * np.sqrt(2 * np.log(2)), rel=1e-4)
