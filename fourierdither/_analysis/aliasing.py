@@ -57,7 +57,7 @@ class _Stamps:
     def transposed(self) -> _Stamps:
         return _Stamps(self.power.swapaxes(1, 2), self.noise, self.subsample[::-1])
 
-    def frequencies(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def frequencies(self) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
         fy, fx = (np.abs(fft.fftfreq(STAMP * k, 1 / k)) for k in self.subsample)
         return fy, fx
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -12,7 +10,9 @@ _CORE = 2  # input pixels; a masked pixel this near a peak spoils the view of it
 _MOST_TRIES = 30  # then the field is full of masked cores, and the brightest will do
 
 
-def brightest(values: NDArray[Any], sampling: tuple[float, float] = (1, 1)) -> NDArray[np.intp]:
+def brightest(
+    values: NDArray[np.floating], sampling: tuple[float, float] = (1, 1)
+) -> NDArray[np.intp]:
     """Return the (row, column) of the highest peak whose core has no NaN, as saturation leaves."""
     left = np.fmax(values, -np.inf)
     peaks: list[NDArray[np.intp]] = []
@@ -25,8 +25,8 @@ def brightest(values: NDArray[Any], sampling: tuple[float, float] = (1, 1)) -> N
 
 
 def around(
-    values: NDArray[Any], centre: ArrayLike, sampling: tuple[float, float] = (1, 1)
-) -> tuple[NDArray[Any], tuple[int, int]]:
+    values: NDArray[np.floating], centre: ArrayLike, sampling: tuple[float, float] = (1, 1)
+) -> tuple[NDArray[np.floating], tuple[int, int]]:
     """Return the surroundings of a (row, column), and their first (row, column).
 
     ``sampling`` is the image's pixels per input pixel.
@@ -36,6 +36,8 @@ def around(
     return values[rows, columns], (rows.start, columns.start)
 
 
-def _window(centre: NDArray[Any], sampling: tuple[float, float], reach: int) -> tuple[slice, ...]:
+def _window(
+    centre: NDArray[np.intp], sampling: tuple[float, float], reach: int
+) -> tuple[slice, ...]:
     steps = np.ceil(np.multiply(sampling, reach)).astype(int)
     return tuple(map(slice, np.maximum(centre - steps, 0).tolist(), centre + steps + 1))

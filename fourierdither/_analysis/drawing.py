@@ -46,7 +46,7 @@ def colour_bar(ax: Axes, mappable: ScalarMappable, label: str) -> Colorbar:
     return ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
-def reduced(values: NDArray[Any]) -> tuple[NDArray[Any], int]:
+def reduced(values: NDArray[np.floating]) -> tuple[NDArray[np.floating], int]:
     """Return an image averaged in blocks to a size worth drawing, and the side of a block.
 
     NaN is left out of a block's mean.
@@ -61,11 +61,11 @@ def reduced(values: NDArray[Any]) -> tuple[NDArray[Any], int]:
 
 def draw_image(
     ax: Axes,
-    values: NDArray[Any],
+    values: NDArray[np.floating],
     label: str,
     *,
     grid: str,
-    stretch: Callable[[NDArray[Any]], Normalize],
+    stretch: Callable[[NDArray[np.floating]], Normalize],
     origin: tuple[float, float] = (0, 0),
     pixel: tuple[int, int] = (1, 1),
     colours: str = "gray",
@@ -109,7 +109,7 @@ def draw_points(ax: Axes, masks: list[NDArray[np.bool_] | None]) -> None:
     colour_bar(ax, points, "frame").set_ticks(MaxNLocator(integer=True))
 
 
-def draw_phases(ax: Axes, offsets: NDArray[Any], subsample: tuple[int, int]) -> None:
+def draw_phases(ax: Axes, offsets: NDArray[np.floating], subsample: tuple[int, int]) -> None:
     """Show each frame's offset modulo one pixel, beside the interlace through the first."""
     ky, kx = subsample
     used = np.flatnonzero(np.isfinite(offsets).all(axis=1))
@@ -129,7 +129,7 @@ def draw_phases(ax: Axes, offsets: NDArray[Any], subsample: tuple[int, int]) -> 
     ax.set_title("Sub-pixel phases")
 
 
-def _number_points(ax: Axes, points: NDArray[Any], numbers: NDArray[Any]) -> None:
+def _number_points(ax: Axes, points: NDArray[np.floating], numbers: NDArray[np.intp]) -> None:
     """Label points, with one label for those that nearly coincide."""
     leaders = (np.abs(points[:, None] - points).max(axis=-1) < 0.04).argmax(axis=0)
     for leader in np.unique(leaders):
@@ -145,7 +145,9 @@ def _number_points(ax: Axes, points: NDArray[Any], numbers: NDArray[Any]) -> Non
         )
 
 
-def central_power(values: NDArray[Any], sampling: tuple[float, float]) -> NDArray[np.float64]:
+def central_power(
+    values: NDArray[np.floating], sampling: tuple[float, float]
+) -> NDArray[np.float64]:
     """Return the power spectrum of an image's middle, given its pixels per input pixel."""
     sides = np.minimum(values.shape, np.multiply(sampling, _SPECTRUM_SIDE).astype(int))
     corner = (values.shape - sides) // 2
@@ -157,7 +159,7 @@ def central_power(values: NDArray[Any], sampling: tuple[float, float]) -> NDArra
 
 
 def draw_power(
-    ax: Axes, power: NDArray[Any], sampling: tuple[float, float], *, satellites: bool
+    ax: Axes, power: NDArray[np.floating], sampling: tuple[float, float], *, satellites: bool
 ) -> None:
     """Show a spectrum that is in FFT order, of an image with these pixels per input pixel."""
     # The spectrum is periodic: one more row and column on each side fill the panel to its border.

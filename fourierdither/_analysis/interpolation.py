@@ -8,7 +8,6 @@ spline's own prefilter are one set of taps.
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -89,7 +88,7 @@ def interpolate(
 
 def _filled_cutout(
     planes: MaskedImage, missing: NDArray[np.bool_], box: Box, inside: Box
-) -> tuple[NDArray[Any], NDArray[np.uint8]]:
+) -> tuple[NDArray[np.floating], NDArray[np.uint8]]:
     """Return a box's values and variances, with the nearest where there are none, and flags.
 
     The flags leave out the rim of the box, and mask the pixels that the filling spoils.
@@ -109,7 +108,7 @@ def _filled_cutout(
     return values, np.maximum(spoilt.view(np.uint8), blank[core] * np.uint8(BLANK))
 
 
-def _ringing(data: NDArray[Any], holes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _ringing(data: NDArray[np.floating], holes: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Return the pixels that wrong values in the holes could put materially off."""
     noise = np.sqrt(measure_variance(data[::_NOISE_STEP], holes[::_NOISE_STEP], 0))
     limit = float(max(_RINGING_OVER_NOISE * noise, _RINGING_OVER_RANGE * np.ptp(data)))
@@ -130,7 +129,7 @@ def _grown(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return flat.reshape(mask.shape)
 
 
-def _spline_terms(image: NDArray[Any], scale: float) -> NDArray[Any]:
+def _spline_terms(image: NDArray[np.floating], scale: float) -> NDArray[np.floating]:
     """Return two terms per pixel along each axis, for all but the image's rim.
 
     A last row of zeros lets a vector run over the end of the terms.
@@ -149,7 +148,7 @@ def _spline_terms(image: NDArray[Any], scale: float) -> NDArray[Any]:
 
 
 @cache
-def _banded(dtype: np.dtype[Any]) -> NDArray[Any]:
+def _banded(dtype: np.dtype[np.floating]) -> NDArray[np.floating]:
     """Return the matrix that gives the terms of a run of pixels."""
     rows = [np.pad(_spline_taps(), ((0, 0), (n, _RUN - 1 - n))) for n in range(_RUN)]
     return np.concatenate(rows).astype(dtype)

@@ -27,8 +27,8 @@ _STRIP = 16  # rows looked at together, which stay in the cache
 class MaskedImage:
     """An image, its variance, and the pixels that are masked or not finite."""
 
-    data: NDArray[Any]
-    variance: NDArray[Any] | None
+    data: NDArray[np.floating]
+    variance: NDArray[np.floating] | None
     bad: NDArray[np.bool_]
 
     @classmethod
@@ -99,7 +99,7 @@ class MaskedImage:
         )
 
 
-def _variance(image: NDData) -> NDArray[Any] | None:
+def _variance(image: NDData) -> NDArray[np.floating] | None:
     """Return the variance in the square of the image's unit."""
     uncertainty = image.uncertainty
     if uncertainty is None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
@@ -117,7 +116,7 @@ def _on_plane(plane: Plane, sky: Sky, pixels: Array) -> Array:
 
 
 @lru_cache(16)
-def _spline_weights(length: int, step: int) -> NDArray[Any]:
+def _spline_weights(length: int, step: int) -> NDArray[np.floating]:
     """Return the weight of each node in each of a run of pixels."""
     count = max(-(-(length - 1) // step), 3) + 1
     return np.asarray(make_interp_spline(step * np.arange(count), np.eye(count))(np.arange(length)))

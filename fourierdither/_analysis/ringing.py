@@ -128,7 +128,7 @@ def _in_all_frames(stamps: NDArray[np.float64], noise: NDArray[np.float64]) -> N
     return np.asarray(clear & (fluxes.min(axis=1) > _LEAST_SHARE * np.abs(fluxes).max(axis=1)))
 
 
-def _ripple(stack: Stack, places: NDArray[np.float64], offsets: NDArray[np.float64]) -> float:
+def _ripple(stack: Stack, places: NDArray[np.intp], offsets: NDArray[np.float64]) -> float:
     """Return the ripple that the frames' blurs cause, on stars at some of the reference's pixels.
 
     Peaks that differ between frames leave on the core the pattern that unequal skies would leave

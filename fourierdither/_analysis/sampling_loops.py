@@ -30,7 +30,7 @@ QUINTIC[:, :6] = np.divide(
 
 
 @compiled
-def fill_from_nearest(planes: NDArray[Any], holes: NDArray[np.intp]) -> None:
+def fill_from_nearest(planes: NDArray[np.floating], holes: NDArray[np.intp]) -> None:
     """Give each hole the values of the nearest other pixel, by steps along the axes.
 
     ``planes`` is (n, ny, nx), and ``holes`` are flat indices in rising order. One sweep brings
@@ -55,7 +55,7 @@ def fill_from_nearest(planes: NDArray[Any], holes: NDArray[np.intp]) -> None:
 
 @compiled
 def add_ringing(
-    image: NDArray[Any],
+    image: NDArray[np.floating],
     holes: NDArray[np.intp],
     reach: int,
     limit: float,
@@ -89,14 +89,19 @@ def add_ringing(
 
 
 @compiled
-def _add_multiple(out: NDArray[np.float32], values: NDArray[np.float32], factor: Any) -> None:
+def _add_multiple(
+    out: NDArray[np.float32], values: NDArray[np.float32], factor: np.float32
+) -> None:
     for n in range(len(values)):
         out[n] += factor * values[n]
 
 
 @compiled
 def sample_spline(
-    terms: NDArray[Any], x: NDArray[np.float64], y: NDArray[np.float64], out: NDArray[Any]
+    terms: NDArray[np.floating],
+    x: NDArray[np.float64],
+    y: NDArray[np.float64],
+    out: NDArray[np.floating],
 ) -> None:
     """Evaluate a quintic B-spline, whose term [j, i] is centred on (x, y) = (i / 2, j / 2).
 
@@ -164,7 +169,7 @@ def _weights(quintic: Any, fraction: Any) -> Any:
 
 
 @compiled
-def _quintic_weights(weights: NDArray[Any]) -> None:
+def _quintic_weights(weights: NDArray[np.floating]) -> None:
     """Turn the fractions in the first row into the weights of six terms."""
     w0, w1, w2, w3, w4, w5 = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
     for n in range(len(w0)):
@@ -180,12 +185,12 @@ def _quintic_weights(weights: NDArray[Any]) -> None:
 
 @compiled
 def sample_variance_and_flags(
-    variance: NDArray[Any],
+    variance: NDArray[np.floating],
     flags: NDArray[np.uint8],
     lost_halfway: float,
     x: NDArray[np.float64],
     y: NDArray[np.float64],
-    out: NDArray[Any],
+    out: NDArray[np.floating],
     out_flags: NDArray[np.uint8],
 ) -> None:
     """Take the nearest flag, and the variance bilinearly, less what interpolation takes from it.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from matplotlib.colors import FuncNorm, Normalize
 from numpy.typing import NDArray
@@ -15,7 +13,7 @@ _WHITE_PERCENTILE = 99.9  # cosmic rays and the cores of bright stars lie above 
 _PEAK_KNEE = 0.01  # of a source's peak, about the height of its first ring
 
 
-def for_faint_sources(values: NDArray[Any]) -> Normalize:
+def for_faint_sources(values: NDArray[np.floating]) -> Normalize:
     """Return an asinh stretch that the sky's noise sets, and in which bright pixels burn out."""
     finite = _finite(values)
     sky, noise = _sky_and_noise(finite)
@@ -26,7 +24,7 @@ def for_faint_sources(values: NDArray[Any]) -> Normalize:
     return _asinh(sky, _KNEE * noise, sky + _BLACK * noise, sky + white * noise)
 
 
-def for_one_source(values: NDArray[Any]) -> Normalize:
+def for_one_source(values: NDArray[np.floating]) -> Normalize:
     """Return an asinh stretch that reaches the highest pixel, and shows rings and troughs."""
     finite = _finite(values)
     if finite.min() == finite.max():
@@ -36,7 +34,7 @@ def for_one_source(values: NDArray[Any]) -> Normalize:
     return _asinh(sky, knee, sky - knee, max(float(finite.max()), sky + knee))
 
 
-def linear(values: NDArray[Any], *, from_zero: bool = False) -> Normalize:
+def linear(values: NDArray[np.floating], *, from_zero: bool = False) -> Normalize:
     """Return a plain stretch over all but the most extreme values."""
     low, high = np.percentile(_finite(values), [0.5, 99.5])
     low = 0.0 if from_zero else low
@@ -52,7 +50,7 @@ def round_ticks(norm: Normalize) -> list[float]:
     return list(np.round(ticks / steps) * steps + 0.0)
 
 
-def _finite(values: NDArray[Any]) -> NDArray[np.float64]:
+def _finite(values: NDArray[np.floating]) -> NDArray[np.float64]:
     finite = values[np.isfinite(values)].astype(float)
     return finite if finite.size else np.zeros(1)
 

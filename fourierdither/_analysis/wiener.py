@@ -179,7 +179,10 @@ def _apply(wiener: _Filter, planes: MaskedImage, missing: NDArray[np.bool_]) -> 
 
 
 def _surroundings(
-    image: NDArray[Any], missing: NDArray[np.bool_], first: NDArray[Any], kernel: tuple[int, ...]
+    image: NDArray[np.floating],
+    missing: NDArray[np.bool_],
+    first: NDArray[np.intp],
+    kernel: tuple[int, ...],
 ) -> Array:
     """Return all that a kernel reaches from a block, with zeros where there is nothing."""
     reach = np.array(kernel) // 2

@@ -52,7 +52,8 @@ def of_frame(combiner: FourierCombiner | MosaicCombiner, image: NDData, *, zoom:
     top = left = 0
     if zoom:
         peak = _peak(image) / (ky, kx) if same_grid else _peak_in_region(workings, image)
-        values, (top, left) = around(values, brightest(values) if peak is None else peak)
+        near, (top, left) = around(values, brightest(values) if peak is None else peak)
+        values = near.astype(values.dtype, copy=False)
     if not same_grid:
         return View("Reference frame", values, "input", (top, left))
     return View("Reference frame", values, "superimage", (top * ky, left * kx), (ky, kx))

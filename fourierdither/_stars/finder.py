@@ -55,7 +55,7 @@ class Sources:
     def __len__(self) -> int:
         return len(self.strength)
 
-    def __getitem__(self, rows: Any) -> Sources:
+    def __getitem__(self, rows: NDArray[np.intp] | NDArray[np.bool_] | slice | int) -> Sources:
         return Sources(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @classmethod

@@ -57,6 +57,8 @@ _WINGS_PER_SEEING = 0.04
 _WING_HEIGHT, _UNEVEN = 0.12, 0.15
 # Where stars are lost in one pixel, the model of one can be off by this share of it.
 _UNRESOLVED_MISFIT = 0.15
+# A knot of a star's rings has less than this share of its flux.
+_RING_KNOT = 0.05
 # Wings that differ by this share are as good as equal, and none hold more than the second.
 _NEGLIGIBLE_WINGS, _LARGEST_WINGS = 0.001, 0.2
 # A fit is bad from this chi-square per degree of freedom: three times a typical star's rms.
@@ -219,7 +221,10 @@ def _deblended(job: FrameJob, stamps: Stamps, start: Array) -> StampFit:
         matters = (
             (flux[other] * reaching > trace) | (is_first & (gap == 0) & (flux[other] > 0))
         ) & (fit.coverage[other] > 0.01)
-        matters &= is_here[other]
+        # Nor is a star's own ring to be taken out of it.
+        matters &= is_here[other] & (
+            job.is_confirmed[other] | (flux[other] > _RING_KNOT * flux[own])
+        )
         rows = np.unique(own[matters & (is_brighter == is_first)])
         # At first a faint source holds some of its bright neighbour's light, and gives none back.
         chosen = matters & np.isin(own, rows) & (is_brighter | (not is_first))

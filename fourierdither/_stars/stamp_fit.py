@@ -37,7 +37,8 @@ _USUAL_MISFIT, LEAST_MISFIT = 0.04, 0.01
 # A pixel has a quarter of its weight left when it misses by this many times the tolerance.
 _OUTLIER = 4.0
 # A pixel this many times the frame's noise below the sky counts as bad.
-_DEAD = 10.0
+# The fitted sky holds a bright star's wings, whose dark rings lie this share of its peak below it.
+_DEAD, _DARK_RING = 10.0, 0.003
 # The narrowest Gaussian has at least this variance, in pixels squared. A pixel's own is 1/12.
 LEAST_VARIANCE = 0.1
 # A core with less variance than this, in pixels squared, is averaged over the pixel.
@@ -266,6 +267,7 @@ def _fit(
                 height += terms[0, k] / (terms[1, k] + star[4] + where[7])
             height *= abs(where[2] * where[5] - where[3] * where[4]) / (2 * np.pi)
             floor = (_ROUGH_PEAK * star[0] * height) ** 2
+            darkest = -_DEAD - _DARK_RING * abs(star[0]) * height
             spread = terms[1, 0] + star[4] + where[7]
             core = 6 * spread + 25 * where[8]
             for k in range(len(total)):
@@ -302,7 +304,7 @@ def _fit(
                     miss = values[m, row, column] - star[1] - model
                     total[2] += model * model
                     # However rough the model, light is not negative: such a pixel is dead.
-                    if not miss + model > -_DEAD:
+                    if not miss + model > darkest:
                         continue
                     # Rings and wings fade with distance, so that far out a smaller hit is seen.
                     rough = floor * (3 * core / max(distance, 3 * core)) ** 2

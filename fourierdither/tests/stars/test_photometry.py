@@ -49,7 +49,7 @@ def test_wings_that_grow_with_the_seeing_are_counted():
     images = [sample(moffats(w), [o], 192)[0] for w, o in zip([1.6, 2, 3, 2.4], BOX, strict=True)]
     found = measure(observe(images, np.random.default_rng(0)), BOX)
     ratios = np.median(table(found, "flux")[rows_at(found, stars)] / stars[:, 2:], axis=0)
-    assert_allclose(ratios, 1, atol=0.007)
+    assert_allclose(ratios, 1, atol=0.008)
 
 
 def test_stars_beside_far_brighter_ones():

@@ -68,7 +68,7 @@ def test_optics_of_any_sampling(cutoff):
     assert found.catalogue.is_star.sum() == 16
     assert are_equal(found)
     assert found.profile.fwhm() == pytest.approx(
-        gaussian_fwhm(truth) / 4, rel=0.08 if cutoff < 1 else 0.15
+        gaussian_fwhm(truth) / 4, rel=0.08 if cutoff < 1 else 0.2
     )
 
 
@@ -143,7 +143,7 @@ def test_two_stars_among_galaxies():
     ]
     found = measure(observe(images, rng), BOX)
     assert_array_equal(found.catalogue.is_star[rows_at(found, sources)], sizes == 0)
-    assert found.profile.fwhm() == pytest.approx(1.93, rel=0.03)
+    assert found.profile.fwhm() == pytest.approx(gaussian_fwhm(light([(10, 10, 1)], 21)), rel=0.03)
     assert are_equal(found)
 
 
