@@ -145,7 +145,7 @@ def list_sources(
     weights = frames.weights[rows.frame] * np.where(is_clean, 1, 1e-6)
     means = _mean_fluxes(source, rows, weights, count)
     # A fit that has lost its star in a few frames is no change; the search finds the real ones.
-    is_lost = rows.flux < group_medians(source, rows.flux, count)[source] / 4
+    is_lost = rows.flux < group_medians(source, rows.flux, count)[source] / 2
     is_lost |= np.hypot(*(rows.place - rows.site).T) > fwhm / 2
     is_clean &= ~is_lost | (3 * np.bincount(source, is_lost) > np.bincount(source) + 1)[source]
     # Stars that are blended trade their light.
