@@ -211,7 +211,8 @@ def _fit(tolerance: Tolerance, cores: _Cores) -> Tolerance:
     # With few samples a star's core would be written off as a hit, so the degrees rise.
     degrees = 4 * (1 + 100 / len(good.frame))
     gains = np.maximum(_GAINS, tolerance.photon.max()) if tolerance.gain else np.zeros(1)
-    exponents = _EXPONENTS[: 1 if tolerance.scene.profile is None else None]
+    # The more the scene owes to its Matern term, the less the stars are as the model has them.
+    exponents = np.unique(1 + (_EXPONENTS - 1) * (1 - tolerance.scene.share))
     trials, losses = list(product(gains.tolist(), exponents.tolist())), []
     for trial in trials:
         variance = good.variance(*trial) + _MISMATCHES[:, None] ** 2 * good.per_mismatch

@@ -27,7 +27,7 @@ _SUSPECT = 0.7
 _BLATANT = 3.0
 # The model fits a typical star. The worst sub-pixel phases miss by more, and cutting a star's core
 # does far more harm than leaving a weak hit on it. So the scene's share of the variance is raised,
-# and every pixel may differ by a share of the contrast.
+# and every pixel may differ by a share of the contrast; by more where the PSF model fits poorly.
 _CAUTION = 3.0
 _ALLOWANCE = 0.01
 _ROUNDS = 14
@@ -77,6 +77,7 @@ def score(forecast: Forecast, samples: Indices, missing: NDArray[np.bool_]) -> N
     """Return how many sigmas some samples lie from their predictions; 0 if there is none."""
     cutouts, expected = forecast.cutouts, forecast.expect(samples, missing)
     amplitude = forecast.at(forecast.amplitude, samples)
+    light = np.clip(expected.value, 0, forecast.at(forecast.contrast, samples))
     variance = forecast.own_variance(samples, expected) + expected.carried
     # Away from a star's peak, less is missed than a field of its strength would have.
     variance += (
@@ -85,6 +86,7 @@ def score(forecast: Forecast, samples: Indices, missing: NDArray[np.bool_]) -> N
     variance += (_CAUTION * forecast.mismatch**2 + _ALLOWANCE**2)[
         cutouts.owners(samples)
     ] * amplitude**2
+    variance += (3 * _ALLOWANCE * forecast.tolerance.scene.share * light) ** 2
     # Beside a bright star the prediction can ring, but no light is below the sky.
     sky = np.fmin(forecast.at(forecast.scene, samples), 0) - forecast.at(forecast.sigma, samples)
     difference = cutouts.value[samples] - np.maximum(expected.value, sky)

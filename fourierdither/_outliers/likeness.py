@@ -92,6 +92,7 @@ def find_stars(forecast: Forecast, flagged: Flags) -> tuple[Flags, Sightings]:
         return explained, Sightings.joined([])
     fwhm = profile.fwhm(cutouts.blur[np.argmax(cutouts.blur @ [1, 0, 1])])
     radius = min(1.2 * fwhm + forecast.side, MARGIN - 1.0)
+    misfit = max(forecast.tolerance.misfit, float(np.median(forecast.mismatch)))
     sites, seen = find_sites(forecast, flagged, max(int(radius), 2)), []
     for loose, within in ((False, radius), (True, radius + 2 * forecast.side)):
         if not len(sites):
@@ -101,7 +102,7 @@ def find_stars(forecast: Forecast, flagged: Flags) -> tuple[Flags, Sightings]:
         is_fitted = np.isfinite(fits.star[..., FLUX])
         site, k = np.nonzero(is_fitted & (counts > 0))
         # The model is off by three times its typical misfit in places, and a trail is no Gaussian.
-        error = np.clip(3 * forecast.tolerance.misfit, 0.2 if loose else 0.08, 0.3)
+        error = np.clip(3 * misfit, 0.2 if loose else 0.08, 0.3)
         novelty = np.maximum(_novelty(fits, site, k, fwhm) - error, 0) / (1 - error)
         found = _compare(forecast, profile, fits, doubtful, site, k, error)
         x, y = sites.astype(int).T

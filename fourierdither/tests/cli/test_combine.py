@@ -11,6 +11,8 @@ from scipy.optimize import curve_fit
 from fourierdither._io.output import atomic
 from fourierdither.datasets import simulate_field
 
+from ..outliers.helpers import BOX, MIDDLE, SIZE, field_with, stars
+from ..skies import dithered_wcs
 from .helpers import INNER, assert_refused, chi, listing, write_chips, write_frames
 
 QUICK = ("--offsets", "wcs", "--no-reject-outliers")
@@ -35,6 +37,17 @@ def test_outliers_are_rejected_and_counted_unless_told_not_to(cli, files, field)
     assert chi("clean.fits", field) < 1.1
     assert "Rejected" not in cli("combine", *files, *QUICK, "-o", "raw.fits").out
     assert chi("raw.fits", field) > 3
+
+
+def test_changing_sources_are_counted_in_one_line(cli):
+    def extra(n, offset):
+        return stars(MIDDLE + offset, 1e4 * (1 + n), 0.6) + stars((33, 58), 2e4 * (n == 2), 0.6)
+
+    frames = field_with(extra, BOX)
+    for frame, wcs in zip(frames, dithered_wcs(SIZE, BOX), strict=True):
+        frame.wcs = wcs
+    run = cli("combine", *write_frames(frames, "epoch"), "--offsets", "wcs")
+    assert "Sources that vary: 1; that move: 0; that were removed: 1." in run.out
 
 
 def test_exact_interlace_from_a_table_in_any_order(cli):
