@@ -23,6 +23,11 @@ class Blur:
     centre: tuple[float, float] = (0.0, 0.0)
     radius: tuple[float, float] = (1.0, 1.0)
 
+    @property
+    def mean(self) -> Array:
+        """S averaged over the frame."""
+        return np.asarray(np.array([1, 0, 0, 1 / 3, 0, 1 / 3])[: len(self.terms)] @ self.terms)
+
     def at(self, places: ArrayLike) -> Array:
         """Return S at (..., 2) places on the plane, as (..., 3)."""
         scaled = np.clip((np.asarray(places, float) - self.centre) / self.radius, -1, 1)

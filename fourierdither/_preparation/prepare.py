@@ -82,11 +82,11 @@ class PreparedSet:
 
     @cached_property
     def fwhm(self) -> NDArray[np.float64]:
-        """Each frame's at its middle, in the reference's pixels; NaN if no star shows it."""
+        """Each frame's mean, in the reference's pixels; NaN if no star shows it."""
         widths = np.full(len(self.frames), np.nan)
         for n, frame in enumerate(self.frames):
             if frame.profile is not None and frame.pixel_map is not None:
-                widths[n] = frame.profile.fwhm(frame.blur.at(frame.pixel_map(frame.box.centre)))
+                widths[n] = frame.profile.fwhm(frame.blur.mean)
         return widths
 
     @cached_property

@@ -96,7 +96,7 @@ def measure_stars(
             LEAST_MISFIT,
         )
     psf = fit_psf(frames, matches, runner)
-    fwhm = np.array([psf.profile.fwhm(blur.terms[0]) for blur in psf.own_blurs])
+    fwhm = np.array([psf.profile.fwhm(blur.mean) for blur in psf.own_blurs])
     jobs = _jobs(frames, matches, views, psf, fwhm)
     measured = runner.stream(measure_frame, jobs, "Measuring stars")
     table = with_wings(Rows._make(map(np.concatenate, zip(*measured, strict=True))), fwhm)
