@@ -46,7 +46,8 @@ def spaced_boxes(area: Box, count: int) -> list[Box]:
 def plan_jobs(frames: FrameSet, box: Box, size: int = GROUP) -> list[Job]:
     """Divide the frames over a box into groups of ``size`` or somewhat more."""
     found = frames.over(box)
-    count = max(len(found) // size, 1)
+    # With those that it borrows, a group must stay within the 40 frames that `predict` takes.
+    count = max(len(found) // min(size, 2 * GROUP), 1)
     if count == 1:
         return [Job(box, found, [])] if found else []
     covers = np.array([_coverage(frames, n, box) for n in found])

@@ -82,3 +82,16 @@ def test_a_frame_of_no_weight_fills_no_pixel():
         frames[4].data[31:34, 31:34] += blob
         images.append(FourierCombiner(frames, weights=[1, 1, 1, 1, 0], offsets="wcs").combine())
     assert np.abs(images[1].data - images[0].data).max() < 0.1 * np.sqrt(125) / 4
+
+
+def test_a_fine_interlace_of_many_frames():
+    offsets = np.indices((4, 4)).reshape(2, -1).T.repeat(3, axis=0)[1:] / 4
+    offsets = offsets + np.random.default_rng(0).integers(-2, 3, offsets.shape)
+    frames = field_with(lambda *_: 0, offsets - offsets[0])
+    x, y = np.rint(STEADY[0] + offsets[5] - offsets[0]).astype(int)
+    frames[5].data[y, x + 1] += 9000
+    combiner = FourierCombiner(
+        frames, offsets=offsets - offsets[0], subsample=4, position=STEADY[0], size=24
+    )
+    combiner.reject_outliers()
+    assert np.argwhere(combiner.outliers).tolist() == [[5, y, x + 1]]
