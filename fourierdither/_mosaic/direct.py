@@ -33,7 +33,7 @@ LEAST_PART = 1 / 3
 _WEIGHT_NEAR_HOLE = 1e-6
 # PSFs differ much if their blurs scatter by this part of their variance, which is 10% in width.
 # Real differences are not quite Gaussian, so each frame then has the second part of the scene's
-# variance to itself.
+# variance to itself; more if its blur is beyond the others' by a whole variance.
 _MUCH, _MISMATCH = 0.2, 6e-3
 # A frame's share of the sky fades once less than this part of its samples is good.
 _WHOLE_WINDOW = 0.7
@@ -191,9 +191,8 @@ def set_samples(
 ) -> None:
     """Put a group's window around a position into a lane."""
     systems, samples, window, total = batch.systems, batch.samples[lane], layout.window, 0.0
-    difference = _difference(tile, group, patch)
+    difference, usual = _difference(tile, group, patch)
     damping = tile.damping[0] + (tile.damping[1] - tile.damping[0]) * difference
-    systems.mismatch[0, lane] = _MISMATCH * difference
     for n in range(layout.frames):
         k, good = group[min(n, len(group) - 1)], 0.0
         find_window(cutouts, tile.steps, k, x, y, samples[n * window : (n + 1) * window])
@@ -215,6 +214,8 @@ def set_samples(
                 systems.noise[i, lane] = UNUSED
         for row in range(3):
             systems.blur[3 * n + row, lane] = tile.blurs[k, patch, row]
+        beyond = (tile.blurs[k, patch, 0] + tile.blurs[k, patch, 2]) / 2 - usual
+        systems.mismatch[n, lane] = _MISMATCH * max(difference, (beyond / tile.variance) ** 2)
         share = tile.weights[k] * min(good / (_WHOLE_WINDOW * window), 1.0) ** 2
         systems.share[n, lane], total = share, total + share
     for n in range(layout.frames):
@@ -222,15 +223,15 @@ def set_samples(
 
 
 @inlined
-def _difference(tile: Tile, group: Indices, patch: int) -> float:
-    """Return how much a group's PSFs differ: 0 if they are one, and at most 1."""
+def _difference(tile: Tile, group: Indices, patch: int) -> tuple[float, float]:
+    """Return how much a group's PSFs differ, from 0 to 1, and the mean variance of its blurs."""
     weight = xx = xy = yy = squares = 0.0
     for k in group:
         own, (a, b, c) = tile.weights[k], tile.blurs[k, patch]
         weight, squares = weight + own, squares + own * (a * a + 2 * b * b + c * c)
         xx, xy, yy = xx + own * a, xy + own * b, yy + own * c
     scatter = (squares - (xx * xx + 2 * xy * xy + yy * yy) / weight) / (2 * weight)
-    return min(max(scatter, 0.0) / (_MUCH * tile.variance) ** 2, 1.0)
+    return min(max(scatter, 0.0) / (_MUCH * tile.variance) ** 2, 1.0), (xx + yy) / (2 * weight)
 
 
 @kernel

@@ -74,7 +74,7 @@ class Solver:
     @cached_property
     def width(self) -> float:
         """The sigma of the frames' usual PSF, along its sharpest direction."""
-        usual = np.average(least_eigenvalue(self.frames.blurs).mean(1), weights=self.frames.weights)
+        usual = least_eigenvalue(self.model.mean_blur(self.frames.blurs, self.frames.weights))
         return self.model.aimed_at((usual, 0, usual)).width
 
     @cached_property

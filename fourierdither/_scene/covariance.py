@@ -36,6 +36,8 @@ _VOLUMES = np.array([[1, 0, 0, 0], [0, 1, -1, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _VARIANCES = np.array([[1, 0, 0, 0], [0, 1, 1.25, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 # How firmly the fit holds to its start, which settles the terms that are not needed.
 _STIFFNESS = 0.03
+# The mean of many PSFs is taken as that of so many quantiles of their widths.
+_QUANTILES = 48
 # M's length in pixels. With this one, weights ring on no camera.
 MATERN_LENGTH = 2.0
 # In cycles per pixel: from what a window can tell from a constant, to the finest that cameras pass.
@@ -103,6 +105,26 @@ class SceneModel:
         sums = variances[:, None] + variances
         powers = np.outer(amplitudes, amplitudes) / sums
         return float(np.sum(powers * np.exp(-(np.pi**2) * sums / 2)) / powers.sum())
+
+    def mean_blur(self, blurs: Array, weights: Array) -> Array:
+        """Return the blur whose PSF is as wide as the weighted mean of the frames' PSFs.
+
+        ``blurs`` is (frames, places, 3). A frame that is much blurrier than the rest adds only
+        wings, and so hardly counts.
+        """
+        blurs, weights = blurs.reshape(-1, 3), weights.repeat(blurs.shape[1])
+        psf, sizes, unit = self._psf, (blurs[:, 0] + blurs[:, 2]) / 2, np.array([1.0, 0.0, 1.0])
+        mean = np.average(blurs, axis=0, weights=weights * self.peak(blurs))
+        order = np.argsort(sizes)
+        ranks = (np.arange(_QUANTILES) + 0.5) / _QUANTILES * weights.sum()
+        some = sizes[order][np.searchsorted(np.cumsum(weights[order]), ranks)]
+        if np.ptp(some) < 1e-3 * min(psf.variances):
+            return np.asarray(mean)
+        amplitudes = np.tile(psf.amplitudes, _QUANTILES) / _QUANTILES
+        width = Profile(tuple(amplitudes), tuple(np.add.outer(some, psf.variances).ravel())).fwhm()
+        tried = some[0] + np.ptp(some) * np.linspace(0, 1, 6) ** 2
+        size = np.interp(width**2, [psf.fwhm(size * unit) ** 2 for size in tried], tried)
+        return np.asarray(mean + (size - (mean[0] + mean[2]) / 2) * unit)
 
     def peak(self, blurs: ArrayLike) -> Array:
         """Return the peak of the PSF under (..., 3) blurs."""

@@ -124,11 +124,9 @@ def _trusting(model: SceneModel, trust: float, shoulder: float) -> SceneModel:
 def cautious_scene(frames: FrameSet) -> SceneModel:
     """Return the model that takes only the blurs from the stars, aimed at the frames' mean PSF."""
     model = SceneModel(frames.frames[0].profile, pixel=frames.pixel)
-    blurs, weights = frames.blurs, frames.weights * frames.areas
+    blurs, weights = frames.blurs, frames.weights
     model = replace(model, sharpest=float(least_eigenvalue(blurs[weights > 0]).min()))
-    # With these weights, the target's peak is that of the mean of the PSFs.
-    peaks = weights[:, None] * model.peak(blurs)
-    return model.aimed_at(np.tensordot(peaks, blurs, 2) / peaks.sum())
+    return model.aimed_at(model.mean_blur(blurs, weights))
 
 
 def _read(frames: FrameSet, star: Array) -> _Trial:

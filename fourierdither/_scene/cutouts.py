@@ -122,11 +122,6 @@ class FrameSet:
         return np.sqrt(np.abs(np.linalg.det([own.matrix for own in self.maps])))
 
     @cached_property
-    def areas(self) -> NDArray[np.float64]:
-        """The area of each frame on the plane."""
-        return self.pixel_sides**2 * [frame.data.size for frame in self.frames]
-
-    @cached_property
     def blurs(self) -> NDArray[np.float64]:
         """(frames, places, 3): each frame's blur on an even grid of places, from edge to edge."""
         grid = np.indices((5, 5)).reshape(2, -1).T / 4

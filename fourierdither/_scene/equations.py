@@ -77,7 +77,7 @@ class Systems(NamedTuple):
     share: Rows
     """f, for each frame."""
     mismatch: Rows
-    """e, in one row."""
+    """e, for each frame."""
     target_x: Rows
     target_y: Rows
     target_blur: Rows
@@ -95,7 +95,7 @@ class Systems(NamedTuple):
     @classmethod
     def of(cls, samples: int, targets: int) -> Systems:
         samples, targets = -(-samples // 4) * 4, -(-targets // 4) * 4
-        rows = [samples] * 5 + [1, targets, targets, 3 * targets, 4 * TERMS]
+        rows = [samples] * 6 + [targets, targets, 3 * targets, 4 * TERMS]
         rows += [(samples + targets) * (samples + 1), targets * samples, targets * samples, targets]
         return cls(*map(aligned_rows, rows))
 
@@ -143,7 +143,7 @@ def _set_samples(systems: Systems, priors: Priors, layout: Layout) -> None:
         for b in range(a + 1):
             _blur_terms(priors.terms, systems.blur, a, systems.blur, b, systems.gaussians)
             for k in range(len(priors.terms) if a == b else 0):
-                height = load(systems.gaussians, 4 * k) * (spread(1) + load(systems.mismatch, 0))
+                height = load(systems.gaussians, 4 * k) * (spread(1) + load(systems.mismatch, a))
                 store(systems.gaussians, 4 * k, height)
             level = spread(FREEDOM + priors.skies * (a == b))
             for i in range(a * window, (a + 1) * window):

@@ -122,7 +122,7 @@ def test_a_width_needs_a_star():
 def test_leakage_shows_where_only_a_blurred_frame_lies():
     grid = StarGrid(side=7, size=72)
     offsets = np.vstack([np.add(PATTERNS["box"][0], (-18, 0)), (18, 0)])
-    frames = grid.frames(offsets, blurs=[0, 0, 0, 0, 0.9])
+    frames = grid.frames(offsets, blurs=[0, 0, 0, 0, 0.6])
     combiner = MosaicCombiner(frames, offsets="wcs", scaling=None)
     leakage, depth = combiner.leakage_map(), combiner.exposure_map()
     assert np.median(leakage[depth == 100]) > 0.2

@@ -28,14 +28,14 @@ def test_every_lane_solves_its_own_equations(model):
         rows[...] = rng.uniform(0.05, 0.2, rows.shape)
         rows[1::3] = rng.uniform(-0.04, 0.04, rows[1::3].shape)
     systems.noise[...] = rng.uniform(2e-3, 1e-2, systems.noise.shape)
-    systems.share[:3], systems.mismatch[0] = [[0.5], [0.3], [0.2]], rng.uniform(0, 0.01, LANES)
+    systems.share[:3], systems.mismatch[:3] = [[0.5], [0.3], [0.2]], rng.random((3, LANES)) / 99
     solve(systems, Priors(model.terms, skies), layout, np.empty((0, LANES), np.int64))
     for lane in range(LANES):
         x, y, noise, blur, share, mismatch, to_x, to_y, aim = (r[:, lane] for r in systems[:9])
         blur, aim = blur[:9].reshape(3, 3)[frame], aim[:15].reshape(5, 3)
         same = frame[:, None] == frame
         among = model.covariance(x[:, None] - x, y[:, None] - y, blur[:, None] + blur)
-        among *= 1 + mismatch * same
+        among *= 1 + mismatch[frame] * same
         toward = model.covariance(x[:, None] - to_x[:5], y[:, None] - to_y[:5], blur[:, None] + aim)
         matrix = among + np.diag(noise) + FREEDOM + skies * same
         weights = np.linalg.solve(matrix, toward + FREEDOM + skies * share[frame, None])
