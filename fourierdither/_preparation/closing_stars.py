@@ -27,6 +27,8 @@ _FLUX, _PLACE = 0.03, 0.1
 _BRIGHT, _COMPACT = 20.0, 0.7
 # With fewer stars than this, a variable star or a hit could pass for a frame's fault.
 _SEVERAL = 3
+# If their offset was measured, they may lie this many more tolerances apart: half the FWHM in all.
+_LONE_SLACK = 4.0
 # Cores count as clipped if this share of the stars has lost light.
 _CLIPPED_SHARE = 0.2
 # Stars have drifted if they were moved this many times as far as the headers disagree.
@@ -71,6 +73,8 @@ class StarComparison:
         # What one frame alone shows may be a hit, unless it is shaped like a star.
         rows = rows[keep & (is_star[group] | (np.bincount(group)[group] > 1))]
         seen = Apertures._make(column[rows] for column in seen)
+        exposures = np.array([own.exposure for own in prepared.frames])[frame[rows]]
+        seen = _by_exposure(seen, exposures * len(places) + source[rows])
         return cls(
             prepared, frame[rows], source[rows], seen, result, places, weights, width, radius
         )
@@ -136,11 +140,15 @@ class StarComparison:
         misses = self.seen.shift - median_of_others(self.seen.shift, self.source)
         ratios = self.seen.flux[:, 0] / self._typical[:, 0]
         tolerance, found = _PLACE * max(self.width, self.radius / 2), {}
+        # A lone source's centroid also moves with its speckles, which a measured offset ignores.
+        slack = tolerance
+        if self.prepared.placement.source == "pixels":
+            slack *= np.inf if self.prepared.stars.profile is None else _LONE_SLACK
         for n, rows in self._shared.items():
             # The first moment of noise in a circle is half its radius times the flux's error.
             errors = self.radius / 2 * self._errors[rows]
             if len(rows) < _SEVERAL:
-                errors = errors + self.radius / 2 * np.abs(ratios[rows] - 1) + tolerance / _SIGMAS
+                errors = errors + self.radius / 2 * np.abs(ratios[rows] - 1) + slack / _SIGMAS
             middle, lengths = np.median(misses[rows], axis=0), np.hypot(*misses[rows].T)
             error = _error_of_median(misses[rows] - middle, errors)
             shifted = np.hypot(*middle) - _SIGMAS * error > tolerance
@@ -265,6 +273,16 @@ class StarComparison:
         worst = sorted(sizes, key=sizes.__getitem__, reverse=True)
         labels = (self.prepared.frames[n].label for n in worst if sizes[n] > 0.7 * sizes[worst[0]])
         return some(labels)
+
+
+def _by_exposure(seen: Apertures, keys: Rows) -> Apertures:
+    """Average rows with one key. Each lattice of a colour camera misses a share of a sharp star."""
+    groups = np.unique(keys, return_inverse=True)[1]
+    sums = np.zeros((len(keys), 5))
+    columns = [seen.flux, seen.shift * seen.flux[:, :1], np.ones(len(keys))]
+    np.add.at(sums, groups, np.column_stack(columns))
+    own = sums[groups]
+    return seen._replace(flux=own[:, :2] / own[:, 4:], shift=own[:, 2:4] / own[:, :1])
 
 
 def split_by(rows: Rows, groups: Rows) -> list[Rows]:
