@@ -34,7 +34,6 @@ from .._products.coverage import Coverage
 from .._products.flags import Discs
 from .._products.layers import with_sky_variance
 from .._products.maps import NoiseModel
-from .._registration.convention import check_convention
 from .._scene.cutouts import FrameSet
 from .apertures import read_apertures
 from .base import Combiner
@@ -157,8 +156,6 @@ class FourierCombiner(Combiner):
         self._prepared.warn_of_oddities()
         chosen = select_weights(self._prepared.weights, used)
         stack = Stack(self._prepared.frames_in_use, field, region, factors, chosen, anchor.sky)
-        if self._prepared.placement.source == "given":
-            check_convention(stack)
         area = self._prepared.on_plane(region.grown(REACH))
         assert area is not None
         self._cleaner = StackCleaner(stack, self._prepared, area, self._runner)

@@ -79,7 +79,10 @@ def level_by_headers(
 
 
 class Comparison:
-    """Placed frames, compared within an area of the plane or wherever they overlap."""
+    """Placed frames, compared within an area of the plane or wherever they overlap.
+
+    If they are known to be ``misplaced``, missing stars are no fault of any frame.
+    """
 
     def __init__(
         self,
@@ -88,6 +91,8 @@ class Comparison:
         request: LevelingRequest,
         area: Box | None,
         runner: Runner,
+        *,
+        misplaced: bool,
     ) -> None:
         self._frames, self._request, self._area, self._runner = frames, request, area, runner
         given = self._given = arguments.weights(request.weights, len(frames))
@@ -101,7 +106,7 @@ class Comparison:
         used = [frames[n] for n in self._used]
         self._table, self._misfit = StarTable.of(stars, frames, self._used), stars.misfit
         may_drop = request.weights is None or isinstance(request.weights, str)
-        spoilt = find_spoilt(self._table, used, may_drop=may_drop)
+        spoilt = [] if misplaced else find_spoilt(self._table, used, may_drop=may_drop)
         self.spoilt = frozenset(self._used[n] for n in spoilt)
         """The frames to leave out, of which the user has been warned."""
 

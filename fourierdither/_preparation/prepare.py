@@ -17,6 +17,7 @@ from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._core.pixel_map import PixelMap
 from .._nddata.frames import requested_box, to_frames
+from .._registration.convention import check_convention
 from .._scene.covariance import SceneModel
 from .._scene.cross_validation import fit_scene
 from .._scene.cutouts import FrameSet
@@ -29,6 +30,7 @@ from .leveling import Comparison, LevelingRequest, level_by_headers, with_refere
 from .placing import Placement, PlacingRequest, Remark, Translations, place_frames
 from .scaling import binning_factors, rescaled
 from .spoilt import find_empty, find_saturated, find_starless
+from .translations import common_region
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,8 @@ def _place_and_level(
         if isinstance(levels.scaling, str):
             factors = binning_factors(images, placed, stars, reference)
             as_read, placed = rescaled(read, factors), rescaled(placed, factors)
-        comparison = Comparison(placed, stars, levels, area, runner)
+        misread = placement.source == "given" and _offsets_are_misread(placed, request)
+        comparison = Comparison(placed, stars, levels, area, runner, misplaced=misread)
         spoilt = comparison.spoilt
     finally:
         for remark in () if spoilt else said:
@@ -216,6 +219,16 @@ def _place_and_level(
         read, levels = with_reference(read, levels, reference)
     request = replace(request, reference=reference, box=box, left_out=left_out)
     return _place_and_level(images, read, settings, request, levels, finder, aligner, runner)
+
+
+def _offsets_are_misread(placed: Sequence[Frame], request: PlacingRequest) -> bool:
+    """Warn if the exact method was given its offsets in another convention, and say if so."""
+    if request.translations is None:
+        return False
+    used = [n for n, frame in enumerate(placed) if frame.pixel_map is not None]
+    frames, box = [placed[n] for n in used], request.box or placed[request.reference].box
+    reference, subsample = used.index(request.reference), request.translations.subsample
+    return check_convention(frames, *common_region(frames, reference, box, subsample))
 
 
 def _on_plane(reference: PixelMap | None, box: Box | None) -> Box | None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from .._core.errors import Rank, warn
 from .._core.frame import Frame
-from .._core.geometry import Box
-from .._elimination.stack import Stack
+from .._core.geometry import Box, OffsetField
 
 # The check sees at most this many frames, over a central square of this side in pixels.
 _FRAMES = 6
@@ -28,27 +29,27 @@ _MISREADINGS = {
 }
 
 
-def check_convention(stack: Stack) -> None:
-    """Warn if the sources line up only once the offsets are read in another way."""
-    if len(stack.frames) < 2:
-        return
-    chosen = np.unique(np.linspace(0, len(stack.frames) - 1, _FRAMES).astype(int))
-    frames = [stack.frames[n] for n in chosen]
-    x, y = stack.region.centre
-    offsets = stack.field.at(x, y)[chosen]
-    box = Box.of((_SIDE, _SIDE)).shifted(int(x) - _SIDE // 2, int(y) - _SIDE // 2)
-    box = box.overlap(stack.region)
-    given = _agreement(frames, offsets, box)
+def check_convention(frames: Sequence[Frame], field: OffsetField, region: Box) -> bool:
+    """Warn if the sources line up only once the offsets are read in another way, and say if so."""
+    if len(frames) < 2 or region.empty:
+        return False
+    chosen = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))
+    few = [frames[n] for n in chosen]
+    x, y = region.centre
+    offsets = field.at(x, y)[chosen]
+    box = Box.of((_SIDE, _SIDE)).shifted(int(x) - _SIDE // 2, int(y) - _SIDE // 2).overlap(region)
+    given = _agreement(few, offsets, box)
     if given > 1 - _MARGIN:
-        return
-    others = {name: _agreement(frames, read(offsets), box) for name, read in _MISREADINGS.items()}
+        return False
+    others = {name: _agreement(few, read(offsets), box) for name, read in _MISREADINGS.items()}
     best = max(others, key=others.__getitem__)
-    if others[best] > max(_ALIGNED, given + _MARGIN):
+    if misread := others[best] > max(_ALIGNED, given + _MARGIN):
         warn(
             f"the sources do not line up at the given offsets, but they do with {best}. A source "
             "at (x, y) in the reference must be at (x + dx, y + dy) in each frame.",
             Rank.CAUSE,
         )
+    return misread
 
 
 def _agreement(frames: list[Frame], offsets: NDArray[np.float64], box: Box) -> float:
