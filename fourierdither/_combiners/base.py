@@ -144,17 +144,18 @@ class Combiner:
     def _close(self, check: ClosingCheck) -> None:
         """Warn where a result that the check has seen disagrees with the frames."""
         self._closing_line = check.finish()
-        if self._cleaner.threshold is not None:  # before that, any hit would raise them
+        if self._cleaner.threshold is not None:
             self._fit()
 
     @serial_blas()
     def _fit(self) -> ChiSquares:
-        """Return those of the frames in use, and warn of large ones the first time."""
+        """Return those of the frames in use. Once they are cleaned, warn of large ones."""
         if self._chi_squares is None:
             stated, cleaned = self._reduced_chi_squares(), self._cleaner.threshold is not None
             best = self._cleaner.chi_squares() if cleaned and np.isnan(stated).all() else stated
             self._chi_squares = ChiSquares(stated, best)
-            warn_of_poor_fits(self._prepared.frames_in_use, best, cleaned=cleaned)
+            if cleaned:  # before that, any hit would raise them
+                warn_of_poor_fits(self._prepared.frames_in_use, best)
         return self._chi_squares
 
     def _reduced_chi_squares(self) -> list[float]:

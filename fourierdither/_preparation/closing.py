@@ -166,18 +166,15 @@ class _Probes:
         return np.repeat(list(self.by_frame), counts), np.concatenate([*self.by_frame.values()])
 
 
-def warn_of_poor_fits(
-    frames: Sequence[Frame], chi_squares: Sequence[float], *, cleaned: bool
-) -> None:
-    """Warn of frames that the others predict far worse than their noise allows."""
+def warn_of_poor_fits(frames: Sequence[Frame], chi_squares: Sequence[float]) -> None:
+    """Warn of cleaned frames that the others predict far worse than their noise allows."""
     limit = _POOR_MEASURED_FIT if frames[0].uncertainty is None else _POOR_FIT
     poor = [k for k in np.argsort(np.negative(chi_squares)) if chi_squares[k] > limit]
     if poor:
-        hits = "" if cleaned else "has outliers, "
         warn(
             f"the chi-square is up to {chi_squares[poor[0]]:.3g} in "
             f"{some(frames[k].label for k in poor)}, where a frame that fits has 1. Such a frame "
-            f"{hits}states too small errors or differs from the others. Look at it, and leave it "
+            "states too small errors or differs from the others. Look at it, and leave it "
             "out if it does not belong."
         )
 
