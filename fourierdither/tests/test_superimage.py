@@ -122,7 +122,7 @@ def test_bare_reference():
 def test_header_records_the_run():
     header = superimage_of(NDData(FRAME), (3, 2), (7, 11), names=["été.fits", "b"]).meta
     wanted = {
-        **{"FDFORMAT": 2, "FDSUBX": 2, "FDSUBY": 3, "FDORIGX": 7, "FDORIGY": 11, "FDNUSED": 1},
+        **{"FDFORMAT": 3, "FDSUBX": 2, "FDSUBY": 3, "FDORIGX": 7, "FDORIGY": 11, "FDNUSED": 1},
         **{"FDDX0000": 0.25, "FDDY0000": -1.5, "FDWT0000": 2, "FDRJ0000": 12, "FDOK0001": False},
     }
     assert {key: header[key] for key in wanted} == wanted

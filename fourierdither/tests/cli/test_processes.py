@@ -43,9 +43,9 @@ from fourierdither._cli import pipeline
 
 write = pipeline.write
 
-def hooked(superimage, path, *rest):
+def hooked(combiner, image, path, *rest):
     {}
-    return write(superimage, path, *rest)
+    return write(combiner, image, path, *rest)
 
 pipeline.write = hooked
 """
@@ -86,7 +86,7 @@ def test_a_set_that_kills_its_process_does_not_stop_the_rest(sets, launch):
 
 
 def test_a_set_written_by_a_process_that_then_dies_counts_as_done(sets, launch):
-    die_after = "path.stem == 'set1' and (write(superimage, path, *rest), os._exit(9))"
+    die_after = "path.stem == 'set1' and (write(combiner, image, path, *rest), os._exit(9))"
     out, _ = launch([*BATCH, "--workers", 1], die_after).communicate(timeout=300)
     assert "4 done, 0 skipped, 0 refused" in out
     assert listing("out") == OUTPUTS
