@@ -24,7 +24,7 @@ Remote = Callable[[Callable[[Any], Any], Sequence[Any]], Generator[Any, None, No
 
 _PROGRESS_DELAY = 0.5  # seconds; shorter work shows no bar
 # Parts under way for each worker, so that one slow part does not leave the others idle.
-_AHEAD = 4
+_AHEAD = 8
 _remote: ContextVar[Remote | None] = ContextVar("remote", default=None)
 
 keep_freed_memory()

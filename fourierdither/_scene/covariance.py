@@ -39,7 +39,7 @@ _STIFFNESS = 0.03
 # The mean of many PSFs is taken as that of so many quantiles of their widths.
 _QUANTILES = 48
 # M's length in pixels. With this one, weights ring on no camera.
-MATERN_LENGTH = 2.0
+MATERN_LENGTH = 2.2
 # In cycles per pixel: from what a window can tell from a constant, to the finest that cameras pass.
 _FREQUENCIES = np.linspace(0.05, 1.5, 40)
 
@@ -53,7 +53,7 @@ class SceneModel:
     """m; without a profile, M is all there is."""
     shoulder: float = 0.0
     """From 0 to 1: how far P's spectrum is bent from a Gaussian's tail to an aperture's cutoff."""
-    damping: float = 3.5e-4
+    damping: float = 2.6e-4
     """kappa: the noise of a pixel's area over the scene's variance.
 
     It bounds the weights, and stands for whatever else makes frames differ on a star.

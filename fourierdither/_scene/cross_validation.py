@@ -32,10 +32,10 @@ _STRENGTH = 0.35
 _RESOLVED = 0.3
 # The Matern share with no trust in the fitted PSF, and with full trust. With a smaller one, weights
 # would reach beyond their windows.
-_SHARES = (0.95, 0.004)
-# The damping with no trust, and what trust and a shoulder take off it. Each of the three keeps the
+_SHARES = (0.962, 0.004)
+# The damping with no trust and with full trust, and what a shoulder takes off it. These keep the
 # noise in an aperture on four rolled frames within 1.3 times that of an interlace.
-_DAMPING, _LESS_DAMPING = 3.5e-4, (0.3e-4, 1.4e-4)
+_DAMPINGS, _LESS_DAMPING = (2.6e-4, 3.2e-4), 1.4e-4
 # The gain in loss that earns half the trust, for well-sampled frames and for aliased ones. Trust
 # quiets the sky of the first. It makes the others' cores truer, but their wings ring: real cameras
 # that gain up to 1 look better without it, and frames that agree gain 2 or more. Two frames are too
@@ -117,7 +117,7 @@ def fit_scene(frames: FrameSet, stars: Array) -> SceneModel:
 
 def _trusting(model: SceneModel, trust: float, shoulder: float) -> SceneModel:
     share = _SHARES[1] + (_SHARES[0] - _SHARES[1]) * (1 - trust) ** 2
-    damping = _DAMPING - np.dot(_LESS_DAMPING, (trust, shoulder))
+    damping = np.interp(trust, (0, 1), _DAMPINGS) - _LESS_DAMPING * shoulder
     return replace(model, share=float(share), shoulder=float(shoulder), damping=float(damping))
 
 

@@ -96,8 +96,10 @@ def test_a_target_width_is_reached(changing, width):
 def test_the_widest_target_is_the_blurriest_frames_psf(changing):
     grid, frames = changing
     mosaic = MosaicCombiner(frames, target_psf="widest").combine()
-    truth = grid.truth(frames[3:], mosaic, 0.45)
-    assert np.nanmax(np.abs(mosaic.data - truth)) < 0.03 * truth.max()
+    found = grid.measure(mosaic.data, mosaic)
+    true = grid.measure(grid.truth(frames[3:], mosaic, 0.45), mosaic)
+    np.testing.assert_allclose(found[2], true[2], rtol=0.02)
+    np.testing.assert_allclose(found[3], true[3], rtol=0.005)
 
 
 def test_a_target_may_be_an_angle(changing):

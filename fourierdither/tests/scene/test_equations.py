@@ -58,7 +58,7 @@ def test_the_covariance_is_the_cross_correlation_of_two_frames_stars():
 def test_without_a_star_the_covariance_is_materns():
     """Windows free the sky's level, so only differences count."""
     distance = np.linspace(0, 2, 9)
-    scaled = np.sqrt(3) * distance / 2
+    scaled = np.sqrt(3) * distance / 2.2
     found = SceneModel().covariance(distance, 0, (0, 0, 0))
     np.testing.assert_allclose(1 - found, 1 - (1 + scaled) * np.exp(-scaled), rtol=0.15, atol=1e-6)
 
