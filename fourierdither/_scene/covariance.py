@@ -36,6 +36,8 @@ _VOLUMES = np.array([[1, 0, 0, 0], [0, 1, -1, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 _VARIANCES = np.array([[1, 0, 0, 0], [0, 1, 1.25, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 # How firmly the fit holds to its start, which settles the terms that are not needed.
 _STIFFNESS = 0.03
+# With M alone, stars that have a tenth of their power aliased err by 1.7 times the leakage.
+_FINE_DETAIL = 7.0
 # The mean of many PSFs is taken as that of so many quantiles of their widths.
 _QUANTILES = 48
 # M's length in pixels. With this one, weights ring on no camera.
@@ -90,7 +92,7 @@ class SceneModel:
 
         Undersampled stars have more of their variance in fine detail than M has.
         """
-        return 2.0 if self.profile is None else 1.0
+        return 1 + self.share * min(_FINE_DETAIL * self.aliased_power, 1.0)
 
     @cached_property
     def width(self) -> float:
