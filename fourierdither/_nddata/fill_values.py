@@ -29,6 +29,8 @@ _FEWEST, _FEWEST_ABOVE = 4, 100
 _CLIFF = 4.0
 # The chance that noise makes a patch at any one place.
 _CHANCE = 1e-9
+# A taper leaves its last pixel under this share of the one before: 0.05 in Hubble's standard PSFs.
+_TAPER = 0.1
 
 
 class _Border(NamedTuple):
@@ -55,9 +57,10 @@ def find_fill_values(
             continue
         rest = sample[sample != value].astype(float) - value
         is_value = pixelwise(partial(np.equal, frame.data.dtype.type(value)), bool, frame.data)
-        if _is_cliff(border, rest, is_minor=2 * rest.size > sample.size):
+        is_minor = 2 * rest.size > sample.size
+        if _is_cliff(border, rest, is_minor=is_minor):
             found[value] = is_value
-        elif _is_within_noise(border, rest):
+        elif _is_within_noise(border, rest) and (is_minor or not _is_tapered(border)):
             # Whole counts have the value by chance too, about as often as their commonest other.
             commonest = counts[others].max()
             chance = commonest / (commonest + counts[others].sum())
@@ -132,6 +135,11 @@ def _is_within_noise(border: _Border, others: Array) -> bool:
     is_two_sided = min(np.mean(others < 0), np.mean(others > 0)) > 1e-3
     is_rough = np.median(np.abs(border.second)) > np.quantile(np.abs(others), 0.1)
     return bool(is_two_sided and is_rough and np.mean(border.second == 0) < 0.3)
+
+
+def _is_tapered(border: _Border) -> bool:
+    """Whether the pixels fade into the value, as a measured PSF does on its blank ground."""
+    return bool(np.median(np.abs(border.first)) < _TAPER * np.median(np.abs(border.second)))
 
 
 def _patches(mask: Mask, side: int) -> Mask:
