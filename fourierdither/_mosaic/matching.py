@@ -81,15 +81,15 @@ class Kernel:
         """Return the first three images after the kernel. They are NaN where there are no data."""
         good = np.isfinite(value)
 
-        def spread(image: Image | NDArray[np.bool_], kernel: Array) -> Array:
+        def convolved(image: Image | NDArray[np.bool_], kernel: Array) -> Array:
             return np.asarray(_convolved(np.where(good, image, 0.0), kernel, "same"))
 
-        support, squares = spread(good, self.values), self.values**2
+        support, squares = convolved(good, self.values), self.values**2
         total = np.maximum(support, _LEAST_SUPPORT)
-        value = (spread(value.astype(float), self.values) + value * (total - support)) / total
-        depth = spread(exposure, squares) / np.maximum(spread(good, squares), 1e-12)
+        value = (convolved(value.astype(float), self.values) + value * (total - support)) / total
+        depth = convolved(exposure, squares) / np.maximum(convolved(good, squares), 1e-12)
         factor = np.interp(np.log(np.maximum(depth, 1e-30)), self.log_exposures, self.correlations)
-        shared = factor * np.maximum(spread(variance.astype(float), squares), 0)
+        shared = factor * np.maximum(convolved(variance.astype(float), squares), 0)
         variance = (shared + variance * (total - support) ** 2) / total**2
         # Beside a hole, the target is missed by the share of the kernel that has no data.
         return value, variance, np.hypot(leakage, 1 - support).astype(np.float32)

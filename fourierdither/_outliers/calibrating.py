@@ -27,7 +27,7 @@ from .forecast import STRENGTH, Forecast
 from .forecast_loops import QUIET
 from .groups import Job, plan_jobs, spaced_boxes
 from .hits import find_hits
-from .neighbours import spread
+from .neighbours import filter_around
 from .sharpness import least_spill
 from .tolerance import FEWEST_SOURCES, WORST_MISMATCH, Tolerance
 
@@ -150,7 +150,7 @@ def _sky(frames: FrameSet, tolerance: Tolerance, job: Job) -> _Sky:
     forecast = Forecast(frames, job.box, job.frames, tolerance)
     cutouts = forecast.cutouts
     # By rank and from a wide area, so that the choice hardly selects on the noise.
-    busy = spread(forecast.contrast, np.maximum, 2)
+    busy = filter_around(forecast.contrast, np.maximum, 2)
     covered = forecast.inner() & (forecast.depth > 0)
     blank = covered & (busy <= np.quantile(busy[covered], 0.6)) if covered.any() else covered
     usual = np.quantile(forecast.excess, 0.75) if len(forecast.excess) else 0.0
@@ -181,8 +181,8 @@ def _cores(frames: FrameSet, tolerance: Tolerance, patches: dict[Box, Array], jo
     cutouts, area, labels = forecast.cutouts, forecast.area, np.zeros(forecast.area.shape, np.intp)
     x, y = np.rint(patches[job.box] - (area.x0, area.y0)).astype(int).T
     labels[y, x] = 1 + np.arange(len(x)) + _SOURCES * list(patches).index(job.box)
-    labels = spread(labels, np.maximum) * (forecast.depth > 1)
-    hits = find_hits(forecast, QUIET, spread(labels > 0, np.logical_or, 3))
+    labels = filter_around(labels, np.maximum) * (forecast.depth > 1)
+    hits = find_hits(forecast, QUIET, filter_around(labels > 0, np.logical_or, 3))
     forecast.set_mismatch(forecast.mismatch / 8)
     samples = np.flatnonzero(labels.take(forecast.place).astype(bool) & ~cutouts.bad)
     expected, owners = forecast.expect(samples, cutouts.bad | hits), cutouts.owners(samples)

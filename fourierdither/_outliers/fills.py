@@ -21,7 +21,7 @@ from .._scene.cutouts import Cutouts, FrameSet, find_pixel, sample_at
 from .disagreement import warn_of_mismatch
 from .forecast import STRENGTH, Forecast
 from .groups import BOX_SIDE, plan_jobs
-from .neighbours import Indices, spread
+from .neighbours import Indices, filter_around
 from .rejection import Measured, Rejection
 from .tolerance import Tolerance
 
@@ -195,9 +195,9 @@ def _in_fatal_hole(
     cutouts = forecast.cutouts
     inside = np.zeros(len(cutouts.bad), bool)
     for k in range(len(cutouts.frame)):
-        deep = spread(cutouts.image(cutouts.bad, k), np.logical_and, _HOLE_RADIUS)
+        deep = filter_around(cutouts.image(cutouts.bad, k), np.logical_and, _HOLE_RADIUS)
         if deep.any():
-            cutouts.image(inside, k)[...] = spread(deep, np.logical_or, _HOLE_RADIUS - 1)
+            cutouts.image(inside, k)[...] = filter_around(deep, np.logical_or, _HOLE_RADIUS - 1)
     fatal = inside[samples]
     if not fatal.any():
         return fatal

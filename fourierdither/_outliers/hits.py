@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._scene.cutouts import union
 from .forecast import MARGIN, Forecast
 from .forecast_loops import RINGS, STAR_OVERSHOOT, Values
-from .neighbours import AROUND, Indices, beside, spread
+from .neighbours import AROUND, Indices, beside, filter_around
 
 # Next to a hit in the same frame, this share of the threshold is enough: tracks have faint wings.
 _WING = 0.55
@@ -61,14 +61,14 @@ def find_hits(
         # Scores near a newly found hit are spoiled by it, and are no ground for a release.
         released = watched[~beyond & flagged[watched] & (releases[watched] < _RELEASES)]
         changed = forecast.marks(added)
-        released = released[~forecast.at(spread(changed, np.logical_or, _REACH), released)]
+        released = released[~forecast.at(filter_around(changed, np.logical_or, _REACH), released)]
         if not len(added) + len(released):
             break
         flagged[added], flagged[released] = True, False
         releases[released] += 1
         wings = _wings(forecast, added, judged)
         watched = union(watched, wings[np.isfinite(scores[wings])])
-        changed = spread(changed | forecast.marks(released), np.logical_or, _REACH)
+        changed = filter_around(changed | forecast.marks(released), np.logical_or, _REACH)
         stale = watched[forecast.at(changed, watched)]
     return flagged
 
@@ -143,6 +143,6 @@ def _worst(forecast: Forecast, candidates: Indices, scores: Values) -> Indices:
     rank = np.maximum(scores[candidates], -_DIP_HANDICAP * scores[candidates])
     best = np.zeros(forecast.area.shape, np.float32)
     np.maximum.at(best.ravel(), forecast.place[candidates], rank)
-    first = rank >= forecast.at(spread(best, np.maximum, _REACH), candidates)
+    first = rank >= forecast.at(filter_around(best, np.maximum, _REACH), candidates)
     blank = forecast.at(forecast.quiet, candidates) & (scores[candidates] > 0)
     return candidates[first | (blank & (forecast.excess[candidates] > 1))]

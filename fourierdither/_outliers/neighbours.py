@@ -17,7 +17,7 @@ SIDES = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 AROUND = np.concatenate([SIDES, [(-1, -1), (1, -1), (-1, 1), (1, 1)]])
 
 
-def spread(values: NDArray[Value], combine: np.ufunc, times: int = 1) -> NDArray[Value]:
+def filter_around(values: NDArray[Value], combine: np.ufunc, times: int = 1) -> NDArray[Value]:
     """Take the most, or the least, of each pixel of an image and its eight neighbours."""
     result, width = values.copy(), values.shape[1]
     flat, pairs = result.ravel(), np.empty(values.size, values.dtype)

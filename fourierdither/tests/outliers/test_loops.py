@@ -15,7 +15,7 @@ from fourierdither._core.parallel import elsewhere
 from fourierdither._core.pixel_map import PixelMap
 from fourierdither._core.profile import Profile
 from fourierdither._outliers.forecast import Forecast
-from fourierdither._outliers.neighbours import spread
+from fourierdither._outliers.neighbours import filter_around
 from fourierdither._outliers.tolerance import Tolerance
 from fourierdither._scene.averaging import average
 from fourierdither._scene.covariance import SceneModel
@@ -179,8 +179,10 @@ def test_a_box_is_read_with_its_fills_and_without_its_bad_pixels(box):
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (5, 1), (2, 2), (7, 9)])
 def test_spread(shape):
     image = np.random.default_rng(0).normal(size=shape)
-    assert_array_equal(spread(image, np.maximum, 2), ndimage.maximum_filter(image, 5))
-    assert_array_equal(spread(image > 1, np.logical_or), ndimage.maximum_filter(image > 1, 3))
+    assert_array_equal(filter_around(image, np.maximum, 2), ndimage.maximum_filter(image, 5))
+    assert_array_equal(
+        filter_around(image > 1, np.logical_or), ndimage.maximum_filter(image > 1, 3)
+    )
 
 
 def through_pickles(function, items):
