@@ -1,7 +1,6 @@
 """Time whole processes beside AstroDrizzle, from four two-chip ACS files to a north-up image."""
 
 import argparse
-import os
 import shutil
 import tempfile
 import warnings
@@ -9,9 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
 from astropy.wcs import WCS
-from planting import COMMAND, cost_of, expose, star_fluxes
+from planting import COMMAND, cost_of, expose, print_costs, star_fluxes
 
 SHAPE, STARS = (2048, 4096), 6000
 BOX = ((0, 0), (5.0, 1.5), (2.5, 4.5), (-2.5, 3.0))
@@ -71,14 +69,7 @@ def main() -> None:
                 shutil.copytree(inputs, work)  # AstroDrizzle writes to its inputs
                 costs[name].append(cost_of(command, work))
                 shutil.rmtree(work)
-    best = {name: min(found) for name, found in costs.items()}
-    table = Table(
-        rows=[(name, best["AstroDrizzle"].seconds / c.seconds, *c) for name, c in best.items()],
-        names=("program", "AstroDrizzle / this", "seconds", "core seconds", "peak MB"),
-    )
-    table.round(2)
-    print(f"{os.cpu_count()} cores; the best of {args.repeats}")
-    table.pprint_all()
+    print_costs(costs, "AstroDrizzle")
 
 
 if __name__ == "__main__":

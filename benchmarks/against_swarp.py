@@ -1,15 +1,13 @@
 """Time whole processes beside SWarp, on real frames from the ground."""
 
 import argparse
-import os
 import shutil
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
-from planting import COMMAND, cost_of
+from planting import COMMAND, cost_of, print_costs
 
 
 def write_plain(source: Path, path: Path) -> None:
@@ -44,14 +42,7 @@ def main() -> None:
         for _ in range(args.repeats):
             for name, command in commands.items():
                 costs[name].append(cost_of(command, Path(scratch)))
-    best = {name: min(found) for name, found in costs.items()}
-    table = Table(
-        rows=[(name, best["SWarp"].seconds / c.seconds, *c) for name, c in best.items()],
-        names=("program", "SWarp / this", "seconds", "core seconds", "peak MB"),
-    )
-    table.round(2)
-    print(f"{os.cpu_count()} cores; the best of {args.repeats}")
-    table.pprint_all()
+    print_costs(costs, "SWarp")
 
 
 if __name__ == "__main__":

@@ -4,11 +4,12 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from astropy.table import Table
 from astropy.wcs import WCS
 from scipy.special import erf
 
@@ -86,3 +87,15 @@ def cost_of(command: Sequence[object], folder: Path) -> Cost:
         raise RuntimeError(f"{command[:4]} failed:\n{log.read_text()[-2000:]}")
     megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, megabytes)
+
+
+def print_costs(costs: Mapping[str, Sequence[Cost]], rival: str) -> None:
+    """Print each program's best run, and how many times as long the rival's took."""
+    best = {name: min(found) for name, found in costs.items()}
+    table = Table(
+        rows=[(name, best[rival].seconds / c.seconds, *c) for name, c in best.items()],
+        names=("program", f"{rival} / this", "seconds", "core seconds", "peak MB"),
+    )
+    table.round(2)
+    print(f"{os.cpu_count()} cores; the best of {len(costs[rival])}")
+    table.pprint_all()
