@@ -75,21 +75,32 @@ def test_frames_cut_from_measured_psfs(real_data, k, offsets, limit):
         assert error(result, ndimage.map_coordinates(fine, [4 * y, 4 * x], order=5)) < limit
 
 
-def star_width(image, x, y, x0, y0):
-    """Return the FWHM of a Gaussian fitted within 2.5 input pixels of a place."""
+def around(image, x, y, x0, y0):
+    """Return the offsets and values of the pixels within 2.5 input pixels of a place."""
     near = np.hypot(x - x0, y - y0) <= 2.5
-    x, y, values = x[near], y[near], image[near]
+    return x[near] - x0, y[near] - y0, image[near]
+
+
+def star_width(*samples):
+    """Return the FWHM of one Gaussian fitted to all the samples."""
+    x, y, values = map(np.concatenate, zip(*samples, strict=True))
 
     def misfit(p):
         return p[0] * np.exp(-((x - p[1]) ** 2 + (y - p[2]) ** 2) / (2 * p[3] ** 2)) + p[4] - values
 
-    return 2.3548 * abs(optimize.least_squares(misfit, (values.max(), x0, y0, 0.6, 0)).x[3])
+    return 2.3548 * abs(optimize.least_squares(misfit, (values.max(), 0, 0, 0.6, 0)).x[3])
 
 
 @pytest.mark.filterwarnings("ignore:The superimage is still aliased")
 def test_lorri_stars_are_as_sharp_in_the_corners_as_in_the_frames(real_data):
+    """One undersampled frame cannot give a faint star's width, so all are fitted together.
+
+    Hits are rejected, or they would be among the brightest peaks.
+    """
     frames = read_frames(real_data / "lorri_proxima")
-    result = FourierCombiner(frames, max_rotation=0.1).combine()
+    combiner = FourierCombiner(frames, max_rotation=0.1)
+    combiner.reject_outliers()
+    result = combiner.combine()
     x, y = output_grid(result)
     peaks = (result.data == ndimage.maximum_filter(result.data, 13)) & ~result.mask
     across, down = x - x.mean(), y - y.mean()
@@ -99,15 +110,15 @@ def test_lorri_stars_are_as_sharp_in_the_corners_as_in_the_frames(real_data):
         widths = []
         for index in corner[np.argsort(-result.data.flat[corner])[:6]]:
             place = result.wcs.pixel_to_world(*np.unravel_index(index, result.shape)[::-1])
-            single = [
-                star_width(f.data, *np.indices(f.shape)[::-1], *f.wcs.world_to_pixel(place))
+            samples = [
+                around(f.data, *np.indices(f.shape)[::-1], *f.wcs.world_to_pixel(place))
                 for f in frames
             ]
-            own = star_width(result.data, x, y, x.flat[index], y.flat[index])
-            widths.append(own / np.median(single))
+            own = star_width(around(result.data, x, y, x.flat[index], y.flat[index]))
+            widths.append(own / star_width(*samples))
         ratios.append(np.median(widths))
     print("FWHM over that in the frames, by corner:", np.round(ratios, 2))
-    assert max(ratios) < 1.1
+    assert max(ratios) < 1.05
 
 
 def test_stars_planted_under_hubbles_lookup_tables(hubble):
