@@ -59,8 +59,8 @@ class _Cores(NamedTuple):
     frame: Indices
     source: Indices
     is_hit: NDArray[np.bool_]
-    squares: Array
-    """The squared difference from its prediction."""
+    difference: Array
+    """Its value less its prediction."""
     noise: Array
     """The variance of that difference from noise alone, without the gain's."""
     scene_variance: Array
@@ -194,7 +194,7 @@ def _cores(frames: FrameSet, tolerance: Tolerance, patches: dict[Box, Array], jo
         cutouts.frame[owners],
         forecast.at(labels, samples),
         hits[samples],
-        (cutouts.value[samples] - expected.value).astype(float) ** 2,
+        (cutouts.value[samples] - expected.value).astype(float),
         noise.astype(float),
         expected.scene_variance.astype(float),
         np.minimum(
@@ -216,7 +216,7 @@ def _fit(tolerance: Tolerance, cores: _Cores) -> Tolerance:
     trials, losses = list(product(gains.tolist(), exponents.tolist())), []
     for trial in trials:
         variance = good.variance(*trial) + _MISMATCHES[:, None] ** 2 * good.per_mismatch
-        surprise = (degrees + 1) * np.log1p(good.squares / (degrees * variance))
+        surprise = (degrees + 1) * np.log1p(good.difference**2 / (degrees * variance))
         losses.append(np.sum(np.log(variance) + surprise, axis=1))
     row, column = np.unravel_index(np.argmin(losses), np.shape(losses))
     (gain, exponent), photon = trials[row], tolerance.photon
@@ -236,14 +236,25 @@ def _fit(tolerance: Tolerance, cores: _Cores) -> Tolerance:
 
 
 def _own_mismatch(cores: _Cores, gain: float, exponent: float, count: int) -> Array:
-    """Return each frame's median mismatch over its sources.
+    """Return each frame's median mismatch over its sources, as far as hits cannot have made it.
 
-    Supposed hits count too: in a misplaced frame they are the cores of its stars.
+    Supposed hits count too: in a misplaced frame they are the cores of its stars. But true hits on
+    two stars of three would then excuse themselves. A hit only adds light, and to one source. So
+    the mismatch must also show as missing light, or on `FEWEST_SOURCES` and half of the others.
     """
     pairs, index = np.unique(cores.source * count + cores.frame, return_inverse=True)
-    # Chance can double the variance of a core's few pixels.
-    unexplained = np.bincount(index, cores.squares - 2 * cores.variance(gain, exponent))
-    shares = np.sqrt(np.maximum(unexplained, 0) / (np.bincount(index, cores.per_mismatch) + 1))
-    is_sure = np.bincount(pairs % count, minlength=count) >= FEWEST_SOURCES
-    most = np.where(is_sure, _MISMATCHES[-1], _CAUTIOUS_MISMATCH)
-    return np.minimum(group_medians(pairs % count, shares, count), most)
+    frame, sizes = pairs % count, np.bincount(pairs % count, minlength=count)
+
+    def shares_of(squares: Array) -> Array:
+        # Chance can double the variance of a core's few pixels.
+        unexplained = np.bincount(index, squares - 2 * cores.variance(gain, exponent))
+        return np.sqrt(np.maximum(unexplained, 0) / (np.bincount(index, cores.per_mismatch) + 1))
+
+    shares = shares_of(cores.difference**2)
+    # Where light has only moved, the dips hold about half of the squares.
+    missing = group_medians(frame, shares_of(2 * np.minimum(cores.difference, 0) ** 2), count)
+    rank = np.cumsum(sizes) - sizes + np.maximum(sizes - FEWEST_SOURCES, 0) // 2
+    common = shares[np.lexsort((shares, frame))].take(rank, mode="clip")
+    most = np.where(sizes >= FEWEST_SOURCES, _MISMATCHES[-1], _CAUTIOUS_MISMATCH)
+    most = np.minimum(most, np.maximum(missing, common))
+    return np.minimum(group_medians(frame, shares, count), most)

@@ -31,6 +31,22 @@ def test_the_frame_with_the_best_seeing_keeps_its_cores(sigmas):
     assert not np.any(flagged & ~beside_hits & lit_pixels(offsets, sigmas, 300))
 
 
+@COMBINERS
+def test_hits_on_most_of_a_few_stars_do_not_excuse_themselves(kind):
+    # The cutout has three stars, and tracks cross two of them in the last frame.
+    frames = simulate_field(shape=160, seed=3).frames
+    clean = np.array([frame.data for frame in frames])
+    add_cosmic_rays(frames, np.random.default_rng(3))
+    added = np.array([frame.data for frame in frames]) - clean
+    combiner = kind(frames, offsets="wcs", position=(80, 80), size=64, workers=1)
+    combiner.reject_outliers()
+    flagged, added, clean = (
+        a[:, 48:112, 48:112] for a in (np.array(combiner.outliers), added, clean)
+    )
+    assert flagged[added > 700].all()
+    assert not flagged[(added == 0) & (clean > 300)].any()
+
+
 @pytest.mark.parametrize(("kind", "count"), [(FourierCombiner, 12), (MosaicCombiner, 16)])
 def test_a_deep_stack_with_many_hits_is_clean(kind, count):
     rng = np.random.default_rng(0)
