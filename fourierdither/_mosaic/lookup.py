@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .._core.compiled import inlined, kernel
 from .._core.scalars import signed, single, unsigned
 from .._scene.cutouts import Cutouts
-from .._scene.lanes import LANES, Rows, aligned_rows, load, spread, store, total
+from .._scene.lanes import LANES, Lanes, Rows, aligned_rows, load, spread, store, total
 from .dealing import share_a_hole
 from .direct import LEAST_PART
 from .shared_weights import Table
@@ -158,7 +158,7 @@ def _find_place(table: Table, v: float, u: float) -> tuple[int, int, float, floa
 
 
 @inlined
-def _between(table: Table, place: int, r: int, down: Rows, across: Rows) -> Rows:
+def _between(table: Table, place: int, r: int, down: Lanes, across: Lanes) -> Lanes:
     rows = len(table.noise)
     first, second = place * rows + r, (place + table.steps + 1) * rows + r
     near, far = load(table.weights, first), load(table.weights, second)

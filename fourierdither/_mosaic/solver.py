@@ -75,7 +75,7 @@ class Solver:
     def width(self) -> float:
         """The sigma of the frames' usual PSF, along its sharpest direction."""
         usual = least_eigenvalue(self.model.mean_blur(self.frames.blurs, self.frames.weights))
-        return self.model.aimed_at((usual, 0, usual)).width
+        return self.model.aimed_at(usual * np.array([1, 0, 1])).width
 
     @cached_property
     def windows(self) -> Indices:
