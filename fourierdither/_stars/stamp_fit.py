@@ -267,7 +267,7 @@ def _fit(
                 height += terms[0, k] / (terms[1, k] + star[4] + where[7])
             height *= abs(where[2] * where[5] - where[3] * where[4]) / (2 * np.pi)
             floor = (_ROUGH_PEAK * star[0] * height) ** 2
-            darkest = -_DEAD - _DARK_RING * abs(star[0]) * height
+            ring = _DARK_RING * abs(star[0]) * height
             spread = terms[1, 0] + star[4] + where[7]
             core = 6 * spread + 25 * where[8]
             for k in range(len(total)):
@@ -304,7 +304,7 @@ def _fit(
                     miss = values[m, row, column] - star[1] - model
                     total[2] += model * model
                     # However rough the model, light is not negative: such a pixel is dead.
-                    if not miss + model > darkest:
+                    if not miss + model > -_DEAD - ring:
                         continue
                     # Rings and wings fade with distance, so that far out a smaller hit is seen.
                     rough = floor * (3 * core / max(distance, 3 * core)) ** 2
@@ -325,7 +325,9 @@ def _fit(
                     if distance < core:
                         total[4] += miss * miss
                         total[5] += noise
-                    if miss * miss < tolerance:
+                    # A cold pixel must go near the star as it does far out, or the sums differ.
+                    is_cold = miss + model < -_OUTLIER * np.sqrt(noise) - ring
+                    if miss * miss < tolerance and not is_cold:
                         k = 6 if distance < where[10] ** 2 else 9
                         total[k] += miss
                         total[k + 1] += noise
