@@ -50,6 +50,26 @@ class StarTable:
         own = factors[self.frame]
         return replace(self, flux=self.flux * own, variance=self.variance * own**2)
 
+    def averaged(self, groups: Indices) -> StarTable:
+        """Return a row for each source that all frames of a group have, under the first of them."""
+        sizes, leaders = np.bincount(groups), np.unique(groups, return_index=True)[1]
+        if sizes.max() == 1:
+            return self
+        own = groups[self.frame]
+        keys = self.source * len(sizes) + own
+        _, first, row, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
+        table = StarTable(
+            leaders[own[first]],
+            self.source[first],
+            np.bincount(row, self.flux) / counts,
+            np.bincount(row, self.variance) / counts**2,
+            np.bincount(row, self.chi_square) / counts,
+            self.is_star[first],
+        )
+        return table.rows(counts == sizes[own[first]])
+
     def count(self, chosen: NDArray[np.bool_] | bool = True) -> Array:
         """Return for each row how many rows of its source are chosen."""
         weights = np.broadcast_to(chosen, self.source.shape)

@@ -5,6 +5,10 @@
 This is ensemble photometry (Honeycutt 1992, PASP 104, 435). Only the total fluxes of stars count,
 since a peak, a planet's disc or a patch of nebula changes with the seeing. Errors come from the
 scatter between stars, and throughputs that agree within them are made equal.
+
+Where pixels lie far apart, a star's flux swings with its place among them, and is right only on
+average. The lattices of a colour exposure are therefore averaged star by star. What swing is left
+has a long upper tail, so a robust fit comes out low, by an amount that counts as an error.
 """
 
 from __future__ import annotations
@@ -18,7 +22,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._core.frame import Frame
-from .._stars.statistics import group_medians
+from .._stars.statistics import group_medians, renumbered, rows_of_groups
 from .joint_fit import MAD_TO_SIGMA, Array, Indices, Pairs, fit_jointly, indicators
 from .pooling import pooled
 from .sky_samples import pixel_side
@@ -26,9 +30,14 @@ from .star_table import LEAST_SIGNAL, StarTable
 
 # Among three stars, one that is variable or hit is outvoted.
 LEAST_STARS = 3
+# A star that is expected at less than this many times its own error is hidden by bad pixels.
+_HIDDEN = 3.0
 # Shares of a star's flux by which it may scatter beyond its stated error, up to what a colour
 # camera loses between its pixels. Stars that need the last do not agree on a throughput.
 _FLUX_ERRORS = np.geomspace(0.001, 0.5, 18)
+# Fluxes of relative scatter s are fitted low by about this times s^2. Half is the median of a
+# log-normal law; the rest is allowed because a flux that swings high states a larger error.
+_SKEW = 1.0
 # All stars of a frame share the error of its aperture correction, which their scatter hides. It is
 # about a quarter of the PSF model's misfit, and no more than this on the real sets.
 _SHARED_ERROR = 0.005
@@ -58,12 +67,14 @@ def measure_throughputs(
     is_missing = table.flux < table.upper_quartiles(table.flux) / 10
     table = table.rows(table.is_star & (4 * table.count(is_missing) <= table.count()))
     exposures = np.unique([frame.exposure for frame in frames], return_inverse=True)[1]
+    chips = _chips(frames, exposures)
+    table = table.averaged(chips)
     preferred = exposures == exposures[reference]
     halos = misfit * np.log([f.profile.fwhm(f.blur.terms[0]) if f.profile else 1.0 for f in frames])
     shared = min(misfit / 4, _SHARED_ERROR)
     tolerance = _FLAT_ERROR * _displacements(frames, preferred)
     logs, islands = np.zeros(len(frames)), exposures
-    groupings = [exposures, np.arange(len(frames))][: 1 + (exposures.max() + 1 < len(frames))]
+    groupings = [exposures, chips][: 1 + (exposures.max() < chips.max())]
     for groups in groupings:
         found, linked = _log_ratios(table.times(np.exp(-logs)), groups, preferred, halos, shared)
         # Unless some ratio is beyond doubt, all may be the flat field's.
@@ -72,14 +83,27 @@ def measure_throughputs(
     return Throughputs(np.exp(logs - logs[reference]), islands)
 
 
+def _chips(frames: Sequence[Frame], exposures: Indices) -> Indices:
+    """Number the frames; alike if they are lattices of one exposure, and so lie within a pixel."""
+    centres = np.array([_landmarks(frame).mean(axis=0) for frame in frames])
+    first = np.arange(len(frames))
+    for members in rows_of_groups(exposures):
+        apart = np.abs(centres[members, None] - centres[members]).max(axis=-1)
+        first[members] = members[np.argmax(apart < pixel_side(frames[members[0]]), axis=1)]
+    return renumbered(first)
+
+
+def _landmarks(frame: Frame) -> Array:
+    """Return where the middles of a frame's four quarters lie on the plane."""
+    assert frame.pixel_map is not None
+    ny, nx = frame.data.shape
+    return frame.pixel_map(np.array([(1, 1), (1, 3), (3, 1), (3, 3)]) * [nx, ny] / 4)
+
+
 def _displacements(frames: Sequence[Frame], preferred: NDArray[np.bool_]) -> Array:
     """Return how far each frame is moved or turned from the nearest preferred one, in its sides."""
-    corners = []
-    for frame in frames:
-        assert frame.pixel_map is not None
-        ny, nx = frame.data.shape
-        corners.append(frame.pixel_map(np.array([(1, 1), (1, 3), (3, 1), (3, 3)]) * [nx, ny] / 4))
-    moves = np.array(corners)[:, None] - np.array(corners)[preferred]
+    corners = np.array([_landmarks(frame) for frame in frames])
+    moves = corners[:, None] - corners[preferred]
     sides = [max(frame.data.shape) * pixel_side(frame) for frame in frames]
     return np.asarray(np.linalg.norm(moves, axis=-1).mean(axis=-1).min(axis=1) / sides)
 
@@ -89,7 +113,7 @@ def _log_ratios(
 ) -> tuple[Array, Indices]:
     """Fit one ratio to each group of frames, and return each frame's with its island."""
     count = groups.max() + 1
-    measured, pairs, weights = _fit_ratios(table, groups[table.frame], count)
+    measured, scatter, pairs, weights = _fit_ratios(table, groups[table.frame], count)
     islands, logs = pairs.islands(count), np.zeros(count)
     links = sparse.coo_array((weights, tuple(pairs.frames)), (count, count)).tocsr()
     links = links + links.T
@@ -101,8 +125,9 @@ def _log_ratios(
         np.fill_diagonal(own, 0)
         # The last term fixes the constant, which the stars leave free.
         covariance = np.linalg.inv(np.diag(own.sum(axis=1)) - own + own.mean())
-        halo = halos[members] - np.median(halos[members])
-        covariance += (np.outer(halo, halo) + np.diag(halo**2)) / 2
+        for biases in (halos[members], _SKEW * scatter[members] ** 2):
+            bias = biases - np.median(biases)
+            covariance += (np.outer(bias, bias) + np.diag(bias**2)) / 2
         covariance += shared**2 * np.eye(len(members))
         found = pooled(measured[members], covariance)
         anchors = found[is_preferred[members]] if is_preferred[members].any() else found
@@ -110,8 +135,8 @@ def _log_ratios(
     return logs[groups], islands[groups]
 
 
-def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, Pairs, Array]:
-    """Return each group's logarithm, and the pairs of fluxes that fix it with their weights.
+def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, Array, Pairs, Array]:
+    """Return each group's logarithm and relative scatter, and the pairs of fluxes with weights.
 
     The logarithms are expanded about the last round's. Stars are thus chosen and weighted by what
     is expected of them, which their noise does not bias.
@@ -121,17 +146,20 @@ def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, P
     light = group_medians(owners[rows], table.flux[rows] / typical[rows], count)
     logs, floors = np.log(np.maximum(light, 0.1)), np.full(count, _FLUX_ERRORS[0])
     sources, weights = table.source.max(initial=0) + 1, np.empty(0)
+    # A row's own error grows with its flux, so a cut on that would drop the high ones.
+    usual = np.sqrt(group_medians(table.source, table.variance, sources)[table.source])
+    usual *= group_medians(owners, np.sqrt(table.variance) / usual, count)[owners]
     for _ in range(3):
         each = np.exp(logs[owners])
         expected = each * group_medians(table.source, table.flux / each, sources)[table.source]
-        rows = expected > LEAST_SIGNAL * np.sqrt(table.variance)
+        rows = expected > np.maximum(LEAST_SIGNAL * usual, _HIDDEN * np.sqrt(table.variance))
         rows &= (table.count(rows) > 1) & (floors < _FLUX_ERRORS[-1])[owners]
         rows &= np.bincount(owners, rows, count)[owners] >= LEAST_STARS
         used, own, expected = table.rows(rows), owners[rows], expected[rows]
         values, noise = logs[own] + used.flux / expected - 1, used.variance / expected**2
         pairs = Pairs.of(used.source, own, 1e3 * noise**0.5, values, noise)
         if not len(pairs):
-            return np.zeros(count), pairs, np.empty(0)
+            return np.zeros(count), floors, pairs, np.empty(0)
         widened = replace(
             pairs, variance=pairs.variance + np.sum(floors[pairs.frames] ** 2, axis=0)
         )
@@ -140,7 +168,7 @@ def _fit_ratios(table: StarTable, owners: Indices, count: int) -> tuple[Array, P
         caution = (1 + 4 / np.bincount(own)[pairs.frames].min(axis=0)) ** 2
         weights = widened.weights(fit.residuals, np.ones(count)) / caution
         logs, floors = np.clip(fit.terms, -5, 5), _flux_errors(pairs, fit.residuals, count)
-    return logs, pairs, weights
+    return logs, floors, pairs, weights
 
 
 def _flux_errors(pairs: Pairs, residuals: Array, count: int) -> Array:

@@ -12,7 +12,7 @@ from scipy import ndimage
 from fourierdither import FourierCombiner, FourierDitherWarning, MosaicCombiner, read_frames
 
 from ..skies import add_cosmic_rays, add_defects, output_grid, tangent_wcs
-from .uneven import EIGHT, FOUR, SKY, expose, galaxy, leveled, light, star_list
+from .uneven import EIGHT, FOUR, SIGMA, SKY, expose, galaxy, leveled, light, star_list
 
 STARS = star_list(128)
 
@@ -152,6 +152,49 @@ def test_scales_do_not_wander_across_a_mosaic(cloud):
         return throughputs[n] * (light(x, y, near) + galaxy(370)(x, y))
 
     assert_allclose(scales(expose(scene, offsets)), 1 / throughputs, rtol=cloud / 20)
+
+
+FALSE_BLUR = pytest.mark.xfail(
+    strict=True, reason="one lattice is fitted with too wide a blur, and its fluxes are 25% high"
+)
+
+
+@pytest.mark.parametrize(
+    ("lattices", "seed"), [(1, 0), (2, 0), (2, 1), pytest.param(2, 2, marks=FALSE_BLUR)]
+)
+def test_fluxes_that_swing_with_the_phase_give_no_false_scale(lattices, seed):
+    """Stars of 0.75 px FWHM are sampled at points. The last two exposures are wider, and steady."""
+    rng = np.random.default_rng(seed)
+    stars = star_list(160, 64, seed)
+    exposure = np.repeat(np.arange(6), lattices)
+    offsets = rng.uniform(-4, 4, (6, 2))[exposure] + np.arange(6 * lattices)[:, None] % lattices / 2
+    throughputs = np.array([1, 1, 1, 0.7 if lattices > 1 else 1, 1, 1])[exposure]
+    widths = np.where(exposure < 4, 0.32, 0.5)
+    frames = dimmed(throughputs, stars, widths, offsets - offsets[0], size=160, seed=seed)
+    for n, frame in enumerate(frames):
+        frame.meta.update(
+            FDEXPOS=f"{exposure[n]}", FDRAWSTP=2, FDRAWX=n % lattices, FDRAWY=n % lattices
+        )
+    found = scales(frames)
+    assert_allclose(found, 1 / throughputs, rtol=0.03)
+    assert_array_equal(found[::lattices], found[lattices - 1 :: lattices])
+
+
+def test_the_lattices_of_real_exposures_are_scaled_together(real_data):
+    """Apertures show the first four exposures equal, and 7 +- 1% more light in the last two."""
+    frames = read_frames(real_data / "colour_rolled", color="green")
+    found = np.array([frame.scale for frame in MosaicCombiner(frames)._frames])
+    assert_array_equal(found[:8], 1)
+    assert_allclose(found[8:], 0.5 / 1.07, rtol=0.02)
+
+
+@pytest.mark.parametrize("depth", [9, 70])
+def test_dead_pixels_that_are_not_flagged_are_no_cloud(depth):
+    frames = dimmed([1] * 4, star_list(128, seed=3) * [1, 1, 0.1], seed=3)
+    rng = np.random.default_rng(3)
+    dead = rng.random((128, 128)) < 0.04
+    frames[0].data[dead] = rng.normal(SKY - depth * SIGMA, 5, dead.sum())
+    assert_array_equal(scales(frames), 1)
 
 
 def test_a_chip_without_stars_follows_its_exposure():
