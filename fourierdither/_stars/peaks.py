@@ -115,7 +115,17 @@ def fill_holes(images: Array, bad: Array) -> None:
     """Give the bad pixels of (..., ny, nx) images their neighbours' mean, or 0 deep in a hole."""
     ny, nx = images.shape[-2:]
     flat, holes = images.reshape(-1), np.flatnonzero(bad)
-    flat[holes] = np.nan
+    flat[holes], deep = np.nan, holes[:0]
+    if len(holes) > bad.size // 16:
+        # Most of a wide blank is out of reach, and need not be listed.
+        reached = ~bad
+        for _ in range(_STEPS):
+            last = reached.copy()
+            reached[..., 1:] |= last[..., :-1]
+            reached[..., :-1] |= last[..., 1:]
+            reached[..., 1:, :] |= last[..., :-1, :]
+            reached[..., :-1, :] |= last[..., 1:, :]
+        holes, deep = np.flatnonzero(bad & reached), np.flatnonzero(~reached)
     x, y = holes % nx, holes // nx % ny
     around = holes + np.array([-1 * (x > 0), 1 * (x < nx - 1), -nx * (y > 0), nx * (y < ny - 1)])
     for _ in range(_STEPS):
@@ -123,4 +133,4 @@ def fill_holes(images: Array, bad: Array) -> None:
         known = np.count_nonzero(values == values, axis=0)
         flat[holes[known > 0]] = np.nansum(values[:, known > 0], axis=0) / known[known > 0]
         holes, around = holes[known == 0], around[:, known == 0]
-    flat[holes] = 0
+    flat[holes] = flat[deep] = 0
