@@ -66,6 +66,8 @@ class _Cores(NamedTuple):
     scene_variance: Array
     miss: Array
     """That, over the scene's own variance."""
+    trust: Array
+    """How far the exponent holds there."""
     per_gain: Array
     per_mismatch: Array
     """What a mismatch of one in every frame would add to it."""
@@ -74,7 +76,8 @@ class _Cores(NamedTuple):
 
     def variance(self, gain: float, exponent: float) -> Array:
         """Return that of the differences, without any mismatch."""
-        return self.noise + gain * self.per_gain + self.scene_variance * self.miss ** (exponent - 1)
+        scene = self.scene_variance * self.miss ** ((exponent - 1) * self.trust)
+        return self.noise + gain * self.per_gain + scene
 
     def where(self, chosen: NDArray[np.bool_]) -> _Cores:
         return _Cores._make(column[chosen] for column in self)
@@ -200,6 +203,7 @@ def _cores(frames: FrameSet, tolerance: Tolerance, patches: dict[Box, Array], jo
         np.minimum(
             expected.scene_variance / (STRENGTH * forecast.at(forecast.contrast, samples)) ** 2, 1.0
         ),
+        forecast.trust(samples, expected.value).astype(float),
         (light * (1 + expected.power)).astype(float),
         forecast.at(forecast.amplitude, samples).astype(float) ** 2 * (1 + expected.power),
         (cutouts.variance[samples] - typical) / np.maximum(light, np.sqrt(typical)),
@@ -211,9 +215,7 @@ def _fit(tolerance: Tolerance, cores: _Cores) -> Tolerance:
     # With few samples a star's core would be written off as a hit, so the degrees rise.
     degrees = 4 * (1 + 100 / len(good.frame))
     gains = np.maximum(_GAINS, tolerance.photon.max()) if tolerance.gain else np.zeros(1)
-    # The more the scene owes to its Matern term, the less the stars are as the model has them.
-    exponents = np.unique(1 + (_EXPONENTS - 1) * (1 - tolerance.scene.share))
-    trials, losses = list(product(gains.tolist(), exponents.tolist())), []
+    trials, losses = list(product(gains.tolist(), _EXPONENTS.tolist())), []
     for trial in trials:
         variance = good.variance(*trial) + _MISMATCHES[:, None] ** 2 * good.per_mismatch
         surprise = (degrees + 1) * np.log1p(good.difference**2 / (degrees * variance))

@@ -159,11 +159,21 @@ class Forecast:
                     noise=self.noise,
                     typical=self.typical,
                 )
-        found[1] *= np.minimum(found[1], 1) ** (self.tolerance.exponent - 1)
+        gained = (self.tolerance.exponent - 1) * self.trust(samples, found[0])
+        found[1] *= np.minimum(found[1], 1) ** gained
         found[1] *= (STRENGTH * contrast) ** 2
         typical = self.typical[cutouts.owners(samples)]
         found[5] = np.fmax(found[5] * typical, 0.5 * np.minimum(sigma**2, typical))
         return Expectation(*found)
+
+    def trust(self, samples: Indices, predicted: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return how far the tolerance's exponent holds at some samples, from 0 to 1.
+
+        The more the scene owes to its Matern term, the less the stars are as the model has them.
+        What they hide between the samples is a sharper peak, so the doubt fades below half of it.
+        """
+        height = np.clip(2 * predicted / self.at(self.contrast, samples), 0, 1)
+        return np.asarray(1 - self.tolerance.scene.share * height, np.float32)
 
     def own_variance(self, samples: Indices, expected: Expectation) -> NDArray[np.float32]:
         """Return the noise that some samples should have, whatever a hit did to their errors."""

@@ -49,6 +49,7 @@ class Tolerance:
     """The share of the scene's variance that a prediction misses is raised to this power.
 
     Optics pass less fine detail than the model's Gaussians, so good predictions are better still.
+    On the peaks of stars this is believed only as far as the PSF model is.
     """
     gain: float = 0.0
     """For frames without uncertainties, the variance that a unit of signal adds."""

@@ -32,11 +32,11 @@ def test_the_frame_with_the_best_seeing_keeps_its_cores(sigmas):
 
 
 @COMBINERS
-def test_hits_on_most_of_a_few_stars_do_not_excuse_themselves(kind):
-    # The cutout has three stars, and tracks cross two of them in the last frame.
-    frames = simulate_field(shape=160, seed=3).frames
+@pytest.mark.parametrize("seed", [3, 2, 15], ids=["on two of three", "on a flank", "across a core"])
+def test_tracks_on_the_few_stars_of_a_cutout(kind, seed):
+    frames = simulate_field(shape=160, seed=seed).frames
     clean = np.array([frame.data for frame in frames])
-    add_cosmic_rays(frames, np.random.default_rng(3))
+    add_cosmic_rays(frames, np.random.default_rng(seed))
     added = np.array([frame.data for frame in frames]) - clean
     combiner = kind(frames, offsets="wcs", position=(80, 80), size=64, workers=1)
     combiner.reject_outliers()
