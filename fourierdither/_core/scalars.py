@@ -7,9 +7,11 @@ and a literal would be compiled anew for each value.
 from collections.abc import Callable
 from typing import cast
 
+import numba
 import numpy as np
 
 signed = cast(Callable[[float], int], np.intp)
-unsigned = cast(Callable[[float], int], np.uint64)
+# Without the compiler, numpy 1 would turn the sum of a signed and an unsigned number into a float.
+unsigned = cast(Callable[[float], int], int if numba.config.DISABLE_JIT else np.uint64)
 single = cast(Callable[[float], float], np.float32)
 double = cast(Callable[[float], float], np.float64)

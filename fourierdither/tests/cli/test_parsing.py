@@ -77,7 +77,9 @@ def test_bad_values_are_usage_errors(cli, flags):
 
 
 def test_the_combiners_import_no_library_that_would_slow_every_start():
-    code = "import sys; from fourierdither import *; print(*sys.modules)"
+    # Older versions of astropy import dask themselves.
+    code = "import sys, astropy.nddata; theirs = set(sys.modules); from fourierdither import *; "
+    code += "print(*set(sys.modules) - theirs)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=120).split()
     slow = {"scipy.stats", "scipy.signal", "matplotlib", "reproject", "ccdproc", "dask.array"}
     assert not slow & set(loaded)
