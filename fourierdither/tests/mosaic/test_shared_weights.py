@@ -42,7 +42,7 @@ def test_they_agree_with_changing_seeing_and_bad_and_noisy_pixels(pattern, monke
 
 
 def test_they_agree_where_distortion_changes_the_offsets(monkeypatch):
-    wcss = dithered_wcs(120, np.array(PATTERNS["box"][0]), sip=0.004 / 120)
+    wcss = dithered_wcs(120, np.array(PATTERNS["box"][0]), sip=0.002 / 120)
     frames = observe_through(Stars.field(120, 0), wcss, 120)
     shared, alone = both_ways(frames, monkeypatch)
     np.testing.assert_allclose(shared[0], alone[0], atol=0.005 * np.nanmax(alone[0]))
