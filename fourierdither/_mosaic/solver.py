@@ -139,7 +139,8 @@ class TileSolver:
                 variance = self._variance_of_means(shares)
         if (empty := depth == 0).any():
             value[empty] = variance[empty] = leakage[empty] = np.nan
-        return TileImages(value, variance, leakage, exposure)
+        # The exposure outlives the others, and as a view it would keep them all in memory.
+        return TileImages(value, variance, leakage, exposure.copy())
 
     def input_weights(self, box: Box, factors: NDArray[np.floating]) -> InputWeights:
         """Return the weights in ``sum(factors * values)`` over a box within the tile."""

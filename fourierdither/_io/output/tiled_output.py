@@ -96,6 +96,7 @@ def _fill(
                 if image.name in arrays:
                     _put(file, start, image, box, arrays[image.name])
             filled |= set(arrays)
+            arrays.clear()  # or this band would be held while the next is gathered
         for image, start in images:
             if image.name not in filled:
                 file.seek(start)
