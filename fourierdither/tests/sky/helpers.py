@@ -117,4 +117,5 @@ class Field:
         """Return the sums in circles, above a sky of 100 in each input pixel."""
         k = image.meta["FDSUBX"]
         circles = CircularAperture(image.wcs.all_world2pix(self.world, 0), radius * k)
-        return circles.do_photometry(np.nan_to_num(image.data - 100 / k**2))[0]
+        light = np.nan_to_num(image.data - 100 / k**2)
+        return np.array([mask.get_values(light).sum() for mask in circles.to_mask()])
