@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._core.compiled import kernel
 from .._core.geometry import Box
 from .._scene.covariance import SceneModel, least_eigenvalue
-from .._scene.cutouts import FrameSet
+from .._scene.cutouts import MOST_FRAMES, FrameSet
 from .._scene.equations import FREEDOM, Priors
 from .._scene.windows import WIDEST, nearest_steps
 from .cell_solver import CellSolver
@@ -31,7 +31,7 @@ _ALIASED, _SMOOTH = 0.6, 0.85
 # Aliases cancel between frames of different PSFs only at a cost in noise. With this damping, a
 # faint star's flux scatters at most 6% more than it must on a box with changing seeing.
 _DIFFERING_DAMPING = 1.9e-3
-# Skies that differ print a grid. This many times their variance takes it to 1% of the difference.
+# Skies that differ print a grid. Each is taken as this many times as uncertain, in variance.
 _SKY_EMPHASIS = 100.0
 
 
@@ -180,7 +180,7 @@ class TileSolver:
     ) -> Record:
         """Return the samples' weights in the sums over each label, with no room to spare."""
         runs = int(np.count_nonzero(factors)) // self._tiling.split + 64
-        runs *= -(-len(self.cutouts.frame) // 9)
+        runs *= -(-len(self.cutouts.frame) // MOST_FRAMES)
         samples = runs * min(MOST_SAMPLES, 20 * len(self.cutouts.frame) + 32)
         while True:
             record = Record.of(factors, labels, runs, samples)

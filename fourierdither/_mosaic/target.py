@@ -14,8 +14,8 @@ from .stamps import BLUR_REACH, SIDE
 
 Target = Literal["auto", "widest"] | float
 
-# The damping keeps a PSF from being made much sharper: at this share of the frames' FWHM, the
-# result is already a tenth wider than was asked.
+# The damping keeps a PSF from being made much sharper, so less than this share of the frames' FWHM
+# is refused.
 SHARPEST = 0.7
 
 

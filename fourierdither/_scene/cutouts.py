@@ -24,7 +24,7 @@ _EQUAL_VARIANCE = 1.3
 # A cutout's weight is at least its frame's over this, so that its few good pixels keep theirs.
 _NOISIEST_CUTOUT = 2.0
 # The damping is so slight that a noisy pixel keeps much of its weight where no other frame has its
-# phase. This power of its variance takes a third off the depth that is lost so.
+# phase. This power of its variance takes a quarter off the depth that is lost so.
 _NOISE_POWER = 1.25
 
 
