@@ -104,7 +104,7 @@ def solve_stamps(
                     continue
                 for t in range(batch.counts[lane] if near_hole else 0):
                     batch.depths[t, lane] *= _WEIGHT_NEAR_HOLE
-                layout = Layout(frames, window, lane)
+                layout = Layout(frames, window, batch.counts[lane])
                 set_samples(cutouts, tile, group, x, y, patch, depth, layout, batch, lane)
                 lane += 1
                 if lane == LANES:

@@ -21,9 +21,10 @@ from .._core.geometry import Box
 from .._core.parallel import Runner
 from .._scene.covariance import SceneModel
 from .._scene.cutouts import FrameSet
+from .._scene.leave_one_out import STRENGTH
 from .._stars.measuring import Stars
 from .._stars.statistics import Array, Indices, group_medians
-from .forecast import STRENGTH, Forecast
+from .forecast import Forecast
 from .forecast_loops import QUIET
 from .groups import Job, plan_jobs, spaced_boxes
 from .hits import find_hits

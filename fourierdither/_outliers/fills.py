@@ -18,8 +18,9 @@ from .._elimination.kernel import HALF_WIDTH
 from .._elimination.phases import noise_amplification
 from .._elimination.stack import Stack
 from .._scene.cutouts import Cutouts, FrameSet, find_pixel, sample_at
+from .._scene.leave_one_out import STRENGTH
 from .disagreement import warn_of_mismatch
-from .forecast import STRENGTH, Forecast
+from .forecast import Forecast
 from .groups import BOX_SIDE, plan_jobs
 from .neighbours import Indices, filter_around
 from .rejection import Measured, Rejection

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from .._core.geometry import Box
 from .._scene.averaging import average
 from .._scene.cutouts import FrameSet
-from .._scene.leave_one_out import predict
+from .._scene.leave_one_out import STRENGTH, predict
 from .._scene.rough import RoughScene, rough_scene, rough_values
 from . import forecast_loops as loops
 from .forecast_loops import QUIET
@@ -26,8 +26,6 @@ from .tolerance import Tolerance
 
 # Pixels around a box that serve as context: a window, and the hits that reach into it.
 MARGIN = 8
-# The scene's rms near a source, as a share of the source's contrast.
-STRENGTH = 0.35
 # Blank sky is averaged within this many pixels.
 _BLANK_RADIUS = 1.5
 # The brighter a source, the more samples it takes to predict it to within the noise, and their cost

@@ -17,7 +17,7 @@ from scipy.special import expit
 from .._core.geometry import Box
 from .covariance import SceneModel, least_eigenvalue
 from .cutouts import Cutouts, FrameSet
-from .leave_one_out import predict
+from .leave_one_out import STRENGTH, predict
 
 Array = NDArray[np.float64]
 
@@ -26,8 +26,6 @@ _STARS = 20
 _BRIGHT = 60.0
 # Pixels this near a star are predicted, from windows of the second radius.
 _CORE, _WINDOW = 2.2, 2.6
-# The scene's rms near a star, as a share of its peak.
-_STRENGTH = 0.35
 # A misfit cannot be told from zero if it is less than this part of what the noise gives.
 _RESOLVED = 0.3
 # The Matern share with no trust in the fitted PSF, and with full trust. With a smaller one, weights
@@ -73,7 +71,7 @@ class _Trial:
             self.core,
             missing=cutouts.bad,
             noise=cutouts.variance,
-            strength=(_STRENGTH * self.height) ** 2,
+            strength=(STRENGTH * self.height) ** 2,
             radius=_WINDOW * model.pixel,
             floor=model.damping * self.crowding,
         )

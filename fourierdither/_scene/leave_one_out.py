@@ -18,6 +18,8 @@ from .equations import LEAST_NOISE, UNUSED, Layout, Priors, Systems, solve
 from .lanes import LANES, Rows, aligned_rows, load, spread, store
 from .windows import Steps, find_window, nearest_steps
 
+# The scene's rms near a source, as a share of the source's contrast.
+STRENGTH = 0.35
 # A window with more samples than this is narrowed until they fit.
 _MOST_SAMPLES = 160
 # Targets share a window within a cell whose side is this share of the window's radius. Factoring
